@@ -1,0 +1,1 @@
+"""Learners for Markov jump linear systems."""

@@ -1,0 +1,1 @@
+"""Comparisons, the paper's experiments, speed, reports, and the `mjls` command."""

@@ -1,0 +1,87 @@
+"""Array types, and the checks that turn a user's numbers into arrays and settings."""
+
+from __future__ import annotations
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def real_array(name: str, value: object) -> Array:
+    """A new float64 array of `value`. Refuses text, ragged lists, complex and non-finite entries."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name}: {_unequal_parts(value)}. Give them all one shape.") from None
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{name}: expected numbers, got {value!r:.60}.")
+    if np.iscomplexobj(array) and array.imag.any():
+        raise ValueError(f"{name}: {_first(array.imag != 0)} is complex. Entries must be real.")
+    array = np.array(array.real, dtype=np.float64, order="C")
+    if not np.isfinite(array).all():
+        where = _first(~np.isfinite(array))
+        raise ValueError(f"{name}: {where} is NaN or infinite. Entries must be finite.")
+    return array
+
+
+def count(name: str, value: object, least: int = 1) -> int:
+    """`value` as an integer of at least `least`. Whole floats such as 1e6 are accepted."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = int(value) if isinstance(value, Integral) else float(value)
+        if number >= least and number % 1 == 0:
+            return int(number)
+    raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+
+
+def positive(name: str, value: object, most: float = math.inf) -> float:
+    """`value` as a finite float in (0, most]."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if 0 < number <= most and math.isfinite(number):
+            return number
+    limit = "" if math.isinf(most) else f" and at most {most:g}"
+    raise ValueError(f"{name} must be a finite number above 0{limit}, got {value!r}.")
+
+
+def per_mode(name: str, value: object, shape: tuple[int, int, int], meaning: str) -> Array:
+    """`value` with `shape`, mode first. One matrix stands for every mode.
+
+    A number counts as a 1 × 1 matrix, and a vector as the only row or column.
+    """
+    array = real_array(name, value)
+    modes, rows, columns = shape
+    found = array.shape
+    if array.ndim < 2 and min(rows, columns) == 1 and array.size == rows * columns:
+        array = array.reshape(rows, columns)
+    if array.shape not in (shape, shape[1:], (1, rows, columns)):
+        hint = ""
+        if found == (rows, columns, modes):
+            hint = f" The mode comes first: pass np.moveaxis({name}, -1, 0)."
+        raise ValueError(
+            f"{name}: expected shape {shape} (modes, {meaning}), or {shape[1:]} for all modes, "
+            f"got {found}.{hint}"
+        )
+    return np.broadcast_to(array, shape).copy()
+
+
+def _first(bad: Array) -> str:
+    """Where the first true entry of `bad` is, in words."""
+    index = [int(i) for i in np.argwhere(bad)[0]]
+    if bad.ndim == 3:
+        return f"entry {index[1:]} of mode {index[0]}"
+    return f"entry {index}" if index else "the value"
+
+
+def _unequal_parts(value: Any) -> str:
+    try:
+        shapes = [np.shape(part) for part in value]
+        odd = next(i for i, shape in enumerate(shapes) if shape != shapes[0])
+    except (ValueError, TypeError, StopIteration):
+        return "its rows differ in length"
+    part = "mode" if len(shapes[0]) == 2 else "row"
+    return f"{part} {odd} has shape {shapes[odd]} but {part} 0 has {shapes[0]}"

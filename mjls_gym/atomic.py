@@ -1,0 +1,46 @@
+"""Writing a file so that nothing is lost: whole or not at all, and over nothing unasked."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+StrPath = str | os.PathLike[str]
+
+
+def check_writable(path: StrPath, *, overwrite: bool) -> None:
+    """Raise unless `path` may be written. Call it before long work whose result goes there."""
+    path = Path(path)
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder: give the name of a file.")
+    if not overwrite and path.exists() and path.stat().st_size > 0:
+        raise FileExistsError(
+            f"{path} exists. Choose another name, or replace it with overwrite=True "
+            "(--overwrite on the command line)."
+        )
+
+
+@contextmanager
+def atomic_write(path: StrPath, *, overwrite: bool = False) -> Iterator[BinaryIO]:
+    """Open a hidden file that takes the name `path` once the block has ended without an error."""
+    check_writable(path, overwrite=overwrite)
+    path = Path(path).resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        check_writable(path, overwrite=overwrite)
+        partial.replace(path)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Compiled stepping and rollouts. The dynamics live in this package alone."""

@@ -1,0 +1,287 @@
+"""The control problem: a Markov jump linear system with a quadratic cost."""
+
+from __future__ import annotations
+
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mjls_gym.arrays import Array, per_mode, positive, real_array
+
+# Relative error that counts as round-off; wide enough for numbers once stored in float32.
+_ROUND_OFF = 1e-6
+
+_ARGUMENTS = (
+    *("A", "B", "Q", "R", "transition", "gamma", "noise", "initial_mode", "gain_mask", "N"),
+    *("initial_box", "initial_covariance"),
+)
+
+
+class JumpSystem:
+    """Minimise E Σ γᵗ (xᵀQx + 2xᵀNu + uᵀRu) subject to x' = Ax + Bu + Hw.
+
+    The matrices depend on the mode, a Markov chain; w is standard normal. Arrays are mode first,
+    modes count from 0, and one matrix stands for every mode. A system is immutable: see `replace`.
+
+    Args:
+        A: (modes, states, states).
+        B: (modes, states, inputs).
+        Q: (modes, states, states), positive semidefinite.
+        R: (modes, inputs, inputs), positive definite.
+        transition: (modes, modes); entry [i, j] is the probability of going from mode i to j.
+        gamma: The discount, in (0, 1].
+        noise: A number ε for H = εI, or H itself, (modes, states, noise sources).
+        initial_mode: (modes,), the law of the first mode. Uniform by default.
+        gain_mask: (modes, inputs, states), true where a structured controller may have a gain.
+        N: (modes, states, inputs), the cross weight. Zero by default.
+        initial_box: x₀ is uniform on ±`initial_box`, a number or one for each state. 0.5 by default.
+        initial_covariance: (states, states), or a number times I. Makes x₀ Gaussian, of mean zero.
+
+    Each argument is an attribute, in its full shape.
+    """
+
+    A: Array
+    B: Array
+    Q: Array
+    R: Array
+    N: Array
+    transition: Array
+    gamma: float
+    noise: float | Array
+    initial_mode: Array
+    gain_mask: Array | None
+    initial_box: Array | None
+    initial_covariance: Array | None
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        B: ArrayLike,
+        Q: ArrayLike,
+        R: ArrayLike,
+        transition: ArrayLike,
+        *,
+        gamma: float = 0.99,
+        noise: ArrayLike = 0.0,
+        initial_mode: ArrayLike | None = None,
+        gain_mask: ArrayLike | None = None,
+        N: ArrayLike | None = None,
+        initial_box: ArrayLike | None = None,
+        initial_covariance: ArrayLike | None = None,
+    ) -> None:
+        transition = _transition(transition)
+        A, B = real_array("A", A), real_array("B", B)
+        n = len(transition)
+        d = A.shape[-2] if A.ndim > 1 else 1
+        k = B.shape[-1] if B.ndim > 1 else 1
+        if d == 0 or k == 0:
+            raise ValueError(f"{'B' if d else 'A'} is empty: a system needs a state and an input.")
+        A = per_mode("A", A, (n, d, d), "states, states")
+        B = per_mode("B", B, (n, d, k), "states, inputs")
+        Q = _symmetric("Q", per_mode("Q", Q, (n, d, d), "states, states"))
+        R = _symmetric("R", per_mode("R", R, (n, k, k), "inputs, inputs"))
+        N = np.zeros_like(B) if N is None else per_mode("N", N, (n, d, k), "states, inputs")
+        _check_stage_cost(Q, R, N)
+        box, covariance = _initial_state(initial_box, initial_covariance, d)
+        values = (
+            *(A, B, Q, R, transition, positive("gamma", gamma, most=1.0), _noise(noise, n, d)),
+            _initial_mode(initial_mode, n),
+            None if gain_mask is None else as_mask("gain_mask", gain_mask, (n, k, d)),
+            *(N, box, covariance),
+        )
+        self.__setstate__(dict(zip(_ARGUMENTS, values, strict=True)))
+
+    @property
+    def n_modes(self) -> int:
+        return int(self.B.shape[0])
+
+    @property
+    def n_states(self) -> int:
+        return int(self.B.shape[1])
+
+    @property
+    def n_inputs(self) -> int:
+        return int(self.B.shape[2])
+
+    @property
+    def noise_matrix(self) -> Array:
+        """H, (modes, states, noise sources). It has no columns when there is no noise."""
+        n, d = self.n_modes, self.n_states
+        if not np.any(self.noise):
+            return np.zeros((n, d, 0))
+        if isinstance(self.noise, np.ndarray):
+            return self.noise
+        return np.broadcast_to(self.noise * np.eye(d), (n, d, d))
+
+    @property
+    def initial_moment(self) -> Array:
+        """E[x₀x₀ᵀ], (states, states)."""
+        if self.initial_box is not None:
+            return np.diag(self.initial_box**2 / 3)
+        assert self.initial_covariance is not None
+        return self.initial_covariance
+
+    def to_dict(self) -> dict[str, Any]:
+        """The arguments that build this system: `JumpSystem(**system.to_dict()) == system`."""
+        return {name: getattr(self, name) for name in _ARGUMENTS}
+
+    def replace(self, **changes: Any) -> JumpSystem:
+        """A copy with some arguments changed, as in `system.replace(noise=0.1)`."""
+        arguments = self.to_dict()
+        if "initial_box" in changes or "initial_covariance" in changes:
+            arguments.update(initial_box=None, initial_covariance=None)
+        return JumpSystem(**(arguments | changes))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for value in state.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        self.__dict__.update(state)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"A JumpSystem is immutable: use system.replace({name}=...).")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, JumpSystem):
+            return NotImplemented
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in _ARGUMENTS)
+
+    def __hash__(self) -> int:
+        return hash((self.B.shape, self.gamma, float(self.A.sum()), float(self.B.sum())))
+
+    def __repr__(self) -> str:
+        noise = f"{self.noise:g}" if isinstance(self.noise, float) else "matrix"
+        return (
+            f"JumpSystem(modes={self.n_modes}, states={self.n_states}, inputs={self.n_inputs}, "
+            f"gamma={self.gamma:g}, noise={noise})"
+        )
+
+
+def as_mask(name: str, value: ArrayLike, shape: tuple[int, int, int]) -> Array:
+    """`value` as a boolean mask on gains of `shape`."""
+    mask = per_mode(name, value, shape, "inputs, states")
+    if not np.isin(mask, (0, 1)).all():
+        raise ValueError(f"{name}: entries must be 0 (no gain) or 1 (a free gain).")
+    return mask.astype(bool)
+
+
+def _transition(value: ArrayLike) -> Array:
+    matrix = np.atleast_2d(real_array("transition", value))
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
+        raise ValueError(f"transition: expected shape (modes, modes), got {matrix.shape}.")
+    hint = "Each row must be a probability distribution."
+    if (matrix >= 0).all() and (abs(matrix.sum(axis=0) - 1) <= _ROUND_OFF).all():
+        hint = "Its columns do sum to 1: pass its transpose."
+    return np.array(
+        [_distribution(f"transition: row {i}", row, hint) for i, row in enumerate(matrix)]
+    )
+
+
+def _initial_mode(value: ArrayLike | None, modes: int) -> Array:
+    if value is None:
+        return np.full(modes, 1 / modes)
+    law = np.atleast_1d(real_array("initial_mode", value))
+    hint = "Give one probability for each mode."
+    if law.shape != (modes,):
+        raise ValueError(f"initial_mode: expected shape ({modes},), got {law.shape}. {hint}")
+    return _distribution("initial_mode", law, hint)
+
+
+def _distribution(name: str, law: Array, hint: str) -> Array:
+    if law.min() < -1e-12:
+        raise ValueError(f"{name} has the negative entry {law.min():g}. {hint}")
+    law = np.maximum(law, 0.0)
+    total = law.sum()
+    if abs(total - 1) > _ROUND_OFF:
+        raise ValueError(f"{name} sums to {total:.8g}, not 1. {hint}")
+    # Rescaling only past round-off keeps every bit of a system that is saved and loaded.
+    return law if abs(total - 1) < 1e-13 else law / total
+
+
+def _symmetric(name: str, matrices: Array) -> Array:
+    skew = abs(matrices - matrices.swapaxes(1, 2)).max(axis=(1, 2))
+    for mode in np.flatnonzero(skew > _ROUND_OFF * abs(matrices).max(axis=(1, 2))):
+        raise ValueError(
+            f"{name}: mode {mode} is not symmetric (it differs from its transpose by "
+            f"{skew[mode]:.3g}). If that is intended, pass ({name} + {name}ᵀ) / 2."
+        )
+    symmetric: Array = (matrices + matrices.swapaxes(1, 2)) / 2
+    return symmetric
+
+
+def _least_eigenvalues(matrices: Array) -> Array:
+    """Of each matrix scaled to a unit diagonal, so that the answer does not depend on units."""
+    diagonal = np.einsum("nii->ni", matrices)
+    largest = abs(matrices).max(axis=(1, 2))[:, None]
+    # A diagonal entry that is not positive has no scale of its own: all round-off is in `largest`.
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, np.where(largest > 0, largest, 1.0)))
+    return np.linalg.eigvalsh(matrices / scale[:, :, None] / scale[:, None, :])[:, 0]
+
+
+def _check_stage_cost(Q: Array, R: Array, N: Array) -> None:
+    for mode in np.flatnonzero(_least_eigenvalues(R) <= 1e-14):
+        raise ValueError(
+            f"R: mode {mode} is not positive definite (least eigenvalue "
+            f"{np.linalg.eigvalsh(R[mode])[0]:.3g}). Give every input a positive weight."
+        )
+    for mode in np.flatnonzero(_least_eigenvalues(Q) < -_ROUND_OFF):
+        raise ValueError(
+            f"Q: mode {mode} has the negative eigenvalue {np.linalg.eigvalsh(Q[mode])[0]:.3g}, "
+            "so the stage cost can be negative. Q must be positive semidefinite."
+        )
+    if N.any():
+        weights = np.block([[Q, N], [N.swapaxes(1, 2), R]])
+        for mode in np.flatnonzero(_least_eigenvalues(weights) < -_ROUND_OFF):
+            raise ValueError(
+                f"N: in mode {mode} the stage cost can be negative. [[Q, N], [Nᵀ, R]] must be "
+                "positive semidefinite: reduce N, or raise Q or R."
+            )
+
+
+def _noise(value: ArrayLike, modes: int, states: int) -> float | Array:
+    noise = real_array("noise", value)
+    if noise.ndim == 0:
+        if noise < 0:
+            raise ValueError(f"noise is a standard deviation: it cannot be {float(noise):g}.")
+        return float(noise)
+    if noise.ndim == 1 and states > 1:
+        raise ValueError(
+            "noise: a vector is ambiguous. Pass np.diag(noise) for independent noise on each "
+            "state, or a column, (states, 1), for one source."
+        )
+    sources = noise.shape[-1] if noise.ndim > 1 else 1
+    return per_mode("noise", noise, (modes, states, sources), "states, noise sources")
+
+
+def _initial_state(
+    box: ArrayLike | None, covariance: ArrayLike | None, states: int
+) -> tuple[Array | None, Array | None]:
+    if covariance is None:
+        widths = real_array("initial_box", 0.5 if box is None else box)
+        if widths.shape not in ((), (states,)) or (widths < 0).any():
+            raise ValueError(
+                f"initial_box: expected a half-width of at least 0, or {states} of them, "
+                f"got {box!r:.60}."
+            )
+        return np.broadcast_to(widths, states).copy(), None
+    if box is not None:
+        raise ValueError(
+            "Give initial_box (uniform x₀) or initial_covariance (Gaussian), not both."
+        )
+    matrix = real_array("initial_covariance", covariance)
+    if matrix.ndim == 0:
+        matrix = matrix * np.eye(states)
+    if matrix.shape != (states, states):
+        raise ValueError(
+            f"initial_covariance: expected shape {(states, states)}, got {matrix.shape}."
+        )
+    if (
+        abs(matrix - matrix.T).max() > _ROUND_OFF * abs(matrix).max()
+        or _least_eigenvalues(matrix[None])[0] < -_ROUND_OFF
+    ):
+        raise ValueError("initial_covariance must be symmetric and positive semidefinite.")
+    return None, (matrix + matrix.T) / 2
