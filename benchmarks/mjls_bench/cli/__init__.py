@@ -1,0 +1,1 @@
+"""The `mjls` command: one module for each subcommand."""

@@ -1,0 +1,77 @@
+"""The `mjls` command: its subcommands, and how mistakes and warnings reach the user."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, NoReturn
+
+import typer
+
+app = typer.Typer(
+    name="mjls",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"mjls-gym {version('mjls-gym')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Solve Markov jump linear systems, train agents on them, and compare with the optimum."""
+
+
+# Subcommands, in the order of the help: app.command()(NAME)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command and exit: 0 on success, 1 on an error, 2 on bad usage, 130 on Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):
+        # A console without Greek letters must not turn a result into an error.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(args=arguments, prog_name="mjls")
+        except KeyboardInterrupt:
+            _fail("Interrupted.", status=130)
+        except SystemExit as stop:
+            if stop.code == 130:  # Typer has caught the Ctrl-C, and says nothing.
+                _fail("Interrupted.", status=130)
+            raise
+        except OSError as error:
+            _fail(f"Error: {error.filename}: {error.strerror}." if error.filename else error)
+        except MemoryError as error:
+            _fail(f"Error: out of memory. {error}")
+        except (ValueError, ImportError) as error:
+            _fail(error)
+        except RuntimeError as error:
+            from mjls_agents.learner import LearningError
+
+            if not isinstance(error, LearningError):
+                raise
+            _fail(error)
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print("Warning:", *str(message).split(), file=sys.stderr)
+
+
+def _fail(message: Exception | str, status: int = 1) -> NoReturn:
+    print(message if isinstance(message, str) else f"Error: {message}", file=sys.stderr)
+    raise SystemExit(status) from None

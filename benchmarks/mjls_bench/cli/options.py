@@ -1,0 +1,118 @@
+"""Arguments and options that several commands share."""
+
+import functools
+import inspect
+import tomllib
+from collections.abc import Callable, Iterable
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+
+
+class _Axis(StrEnum):
+    first = "first"
+    last = "last"
+
+
+Environment = Annotated[
+    str,
+    typer.Argument(
+        metavar="ENV",
+        help="An id from `mjls envs`, or the path of a .mat, .npz, .json or .toml system.",
+    ),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
+Seed = Annotated[int, typer.Option(min=0, help="Fixes the random numbers.")]
+
+
+def assignments(option: str, items: Iterable[str] | None) -> dict[str, str]:
+    """The KEY=VALUE words given to a repeatable `option`."""
+    found: dict[str, str] = {}
+    for item in items or ():
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if not (key and equals):
+            raise ValueError(f"{option} takes KEY=VALUE, got {item!r}.")
+        if key in found:
+            raise ValueError(f"{option} gives {key!r} twice. Keep one.")
+        found[key] = value
+    return found
+
+
+def settings(option: str, items: Iterable[str] | None) -> dict[str, Any]:
+    """As `assignments`, with numbers, booleans, lists and none read as such."""
+    return {key: _value(text) for key, text in assignments(option, items).items()}
+
+
+def _value(text: str) -> Any:
+    words = {"true": True, "false": False, "none": None}
+    if text.lower() in words:
+        return words[text.lower()]
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        try:
+            return float(text)  # TOML has no .5
+        except ValueError:
+            return text
+
+
+def _env_keywords(
+    noise: Annotated[
+        float | None, typer.Option(help="Process noise: the standard deviation on each state.")
+    ] = None,
+    gamma: Annotated[float | None, typer.Option(help="The discount, in (0, 1].")] = None,
+    action_limit: Annotated[
+        float | None, typer.Option(help="Half-width of the action space.")
+    ] = None,
+    env_set: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=VALUE",
+            help="Another keyword of gym.make, such as modes=10 for MJLS-random-v0. Repeatable.",
+        ),
+    ] = None,
+    mode_axis: Annotated[
+        _Axis | None, typer.Option(help="For a file: which axis of its arrays is the mode.")
+    ] = None,
+    var: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="ROLE=NAME",
+            help="For a file: the variable that serves as ROLE, such as A=Ad. "
+            "N= with no name leaves that role empty. Repeatable.",
+        ),
+    ] = None,
+) -> dict[str, Any]:
+    given = {
+        "noise": noise,
+        "gamma": gamma,
+        "action_limit": action_limit,
+        "mode_axis": mode_axis and mode_axis.value,
+        "variables": assignments("--var", var) or None,
+    }
+    chosen = {key: value for key, value in given.items() if value is not None}
+    return settings("--env-set", env_set) | chosen
+
+
+def with_env_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command --noise, --gamma, --action-limit, --env-set, --mode-axis and --var.
+
+    Those that the user gave reach it as its parameter `keywords`, for `mjls_bench.problems`.
+    """
+    shared = inspect.signature(_env_keywords).parameters
+    own = inspect.signature(command, eval_str=True).parameters
+
+    @functools.wraps(command)
+    def wrapper(**arguments: Any) -> None:
+        keywords = _env_keywords(**{name: arguments.pop(name) for name in shared})
+        command(**arguments, keywords=keywords)
+
+    parameters = [
+        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, parameter in (*own.items(), *shared.items())
+        if name != "keywords"
+    ]
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper

@@ -1,0 +1,62 @@
+"""From what a user calls a problem, an id or the path of a system file, to its environment."""
+
+from __future__ import annotations
+
+import difflib
+import os
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+import mjls_gym
+from mjls_gym.atomic import StrPath
+
+_READING_OPTIONS = ("mode_axis", "variables")
+
+
+def environment_ids() -> list[str]:
+    """The registered ids that name a problem without a file."""
+    return [name for name in gym.registry if name.startswith("MJLS-") and name != "MJLS-v0"]
+
+
+def is_file(id_or_path: StrPath) -> bool:
+    """Whether this names a system file. Raises if it is neither that nor an id."""
+    name = os.fspath(id_or_path)
+    if name.removeprefix("mjls_gym:") in environment_ids():
+        return False
+    if name == "MJLS-v0":
+        raise ValueError("MJLS-v0 needs a system: give the path of its file in place of the id.")
+    if Path(name).suffix or os.sep in name or Path(name).is_file():
+        return True
+    ids = {known.split("-")[1]: known for known in environment_ids()}
+    word = name.lower().removeprefix("mjls-").rsplit("-v", 1)[0]
+    nearest = difflib.get_close_matches(word, ids, n=1)
+    hint = f"Did you mean {ids[nearest[0]]}?" if nearest else f"The ids: {', '.join(ids.values())}."
+    raise ValueError(f"{name!r} is neither an environment id nor a file. {hint}")
+
+
+def resolve(id_or_path: StrPath, **keywords: Any) -> tuple[str, dict[str, Any]]:
+    """The id and keywords for `gym.make`. A file is read here, so the result travels without it.
+
+    `mode_axis` and `variables` go to `load_system`; the other keywords are passed on.
+    """
+    reading = {name: keywords.pop(name) for name in _READING_OPTIONS if name in keywords}
+    if is_file(id_or_path):
+        return "MJLS-v0", keywords | {"system": mjls_gym.load_system(id_or_path, **reading)}
+    if reading:
+        raise ValueError(
+            f"--mode-axis and --var say how to read a file, but {id_or_path} is an id. "
+            "Leave them out."
+        )
+    return os.fspath(id_or_path).removeprefix("mjls_gym:"), keywords
+
+
+def make_env(id_or_path: StrPath, **keywords: Any) -> gym.Env[Any, Any]:
+    """`gym.make` for an id or a path, with the keywords of `resolve`."""
+    env_id, keywords = resolve(id_or_path, **keywords)
+    try:
+        return gym.make(env_id, **keywords)
+    except TypeError as error:
+        reason = str(error).split(" was raised from")[0].split("() ")[-1]
+        raise ValueError(f"{os.fspath(id_or_path)}: {reason}.") from error

@@ -1,0 +1,1 @@
+"""Systems and gains in files: .mat, .npz, .json and .toml."""
