@@ -1,0 +1,107 @@
+"""Run the jobs that a store lacks, on local cores or a Dask cluster."""
+
+from __future__ import annotations
+
+import tempfile
+import time
+from collections.abc import Generator, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from mjls_bench import machine
+from mjls_bench.cluster import run_on_cluster
+from mjls_bench.jobs import Job, Run
+from mjls_bench.store import Store
+from mjls_bench.worker import Pool
+from mjls_gym.arrays import count
+from mjls_gym.atomic import StrPath
+
+# Without a terminal there is no bar: progress is a line, at most this often.
+_LOG_SECONDS = 5.0
+
+
+def run_jobs(
+    jobs: Iterable[Job],
+    folder: StrPath,
+    *,
+    workers: int | None = None,
+    threads: int = 1,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> list[Run]:
+    """The run of each job, in order. Jobs that `folder` lacks, or that failed, are run and stored.
+
+    A job that raises or crashes does not stop the others: its run has an `error`.
+
+    Args:
+        jobs: Started in this order.
+        folder: Holds the store.
+        workers: Local processes. By default as many as fit the cores at `threads` each.
+        threads: For each job's BLAS, PyTorch and rollouts.
+        scheduler: The address of a Dask scheduler, to use its workers in place of local ones.
+        progress: Show progress and failures on standard error.
+    """
+    threads = count("threads", threads)
+    if scheduler is not None and workers is not None:
+        raise ValueError("Give workers or a scheduler, not both: a cluster has its own workers.")
+    workers = max(1, machine.cores() // threads) if workers is None else count("workers", workers)
+    jobs = list(jobs)
+    store = Store(folder)
+    unique = {job.key: job for job in jobs}
+    runs = {key: run for key, job in unique.items() if (run := store.get(job)) and not run.error}
+    missing = [job for key, job in unique.items() if key not in runs]
+
+    console = Console(stderr=True, quiet=not progress)
+    say = partial(console.print, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    if runs:
+        say(f"{len(runs)} of {len(unique)} runs are already stored in {folder}.")
+    if missing:
+        _check_writable(store)
+        finished = (
+            _run_locally(missing, workers, threads)
+            if scheduler is None
+            else run_on_cluster(missing, scheduler, threads, say)
+        )
+        columns = TextColumn("{task.description}", markup=False), BarColumn()
+        bar = Progress(
+            *(*columns, MofNCompleteColumn(), TimeElapsedColumn()),
+            console=console,
+            transient=True,
+            disable=not (progress and console.is_terminal),
+        )
+        task = bar.add_task("Running", total=len(unique), completed=len(runs))
+        logged = -_LOG_SECONDS
+        with bar, closing(finished):
+            for run in finished:
+                store.put(run)
+                runs[run.job.key] = run
+                bar.update(task, advance=1, description=f"Finished {run.job}")
+                if run.error:
+                    say(f"Failed: {run.job}: {run.error}")
+                elif bar.disable and time.monotonic() - logged >= _LOG_SECONDS:
+                    say(f"[{len(runs)}/{len(unique)}] Finished {run.job}")
+                    logged = time.monotonic()
+    return [replace(runs[job.key], job=job) for job in jobs]
+
+
+def _check_writable(store: Store) -> None:
+    """Find out before the first job, not after it."""
+    store.folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=store.folder).close()
+
+
+def _run_locally(jobs: Sequence[Job], workers: int, threads: int) -> Generator[Run, None, None]:
+    pool = Pool(threads)
+    executor = ThreadPoolExecutor(workers)
+    try:
+        for future in as_completed([executor.submit(pool.run, job) for job in jobs]):
+            yield future.result()
+    finally:
+        executor.shutdown(wait=False, cancel_futures=True)
+        pool.stop()
+        executor.shutdown()

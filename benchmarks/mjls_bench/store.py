@@ -1,0 +1,67 @@
+"""Finished runs on disk: one JSON file each, written whole or not at all."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+from mjls_bench.jobs import Job, Run, to_json
+from mjls_gym.atomic import StrPath, atomic_write
+
+FORMAT = "mjls-run"
+VERSION = 1
+
+_JOB_FIELDS = {"function": str, "settings": dict, "seed": int, "label": str, "tags": dict}
+_RUN_FIELDS = {
+    "result": object,
+    "error": str | None,
+    "traceback": str | None,
+    "packages": dict,
+    "hardware": dict,
+}
+
+
+class Store:
+    """The runs in `folder`/runs. A file is named after its job's key, so settings never mix."""
+
+    def __init__(self, folder: StrPath) -> None:
+        self.folder = Path(folder) / "runs"
+
+    def get(self, job: Job) -> Run | None:
+        """The stored run of `job`, or None if there is none or its file is damaged."""
+        run = _read(self.folder / f"{job.key}.json")
+        return None if run is None else replace(run, job=job)
+
+    def put(self, run: Run) -> None:
+        record = {"format": FORMAT, "version": VERSION}
+        record |= {name: getattr(run.job, name) for name in _JOB_FIELDS}
+        record |= {name: getattr(run, name) for name in _RUN_FIELDS}
+        with atomic_write(self.folder / f"{run.job.key}.json", overwrite=True) as file:
+            file.write(to_json(record).encode() + b"\n")
+
+    def runs(self) -> list[Run]:
+        """Every intact run."""
+        return [run for path in sorted(self.folder.glob("*.json")) if (run := _read(path))]
+
+
+def _read(path: Path) -> Run | None:
+    try:
+        record = json.loads(path.read_bytes())
+    except (FileNotFoundError, ValueError, RecursionError):
+        return None
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        return None
+    version = record.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this mjls-gym reads up to {VERSION}. "
+            "Upgrade mjls-gym."
+        )
+    for name, kind in (_JOB_FIELDS | _RUN_FIELDS).items():
+        if name not in record or not isinstance(record[name], kind):  # type: ignore[arg-type]
+            return None
+    job = Job(**{name: record[name] for name in _JOB_FIELDS})
+    if job.key != path.stem:
+        return None
+    return Run(job, **{name: record[name] for name in _RUN_FIELDS})

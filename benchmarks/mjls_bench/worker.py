@@ -1,0 +1,142 @@
+"""A child process that runs jobs one after another.
+
+A process of its own gives a job its own clock, random state and thread limits, and lets it crash
+alone. Unlike `multiprocessing`, it does not import the caller's script again.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import pickle
+import queue
+import subprocess
+import sys
+import threading
+import traceback
+from contextlib import suppress
+from typing import Any, BinaryIO
+
+from mjls_bench import machine
+from mjls_bench.jobs import Job, Run, import_object, to_json
+
+_THREAD_LIMITS = (
+    *("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"),
+    *("VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS"),
+)
+
+# Ctrl-C is the parent's to handle, and what a job prints must stay out of the replies.
+_START = """
+import os, signal, sys
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+replies = os.fdopen(os.dup(1), "wb")
+os.dup2(2, 1)
+sys.path[:] = sys.argv[1:]
+from mjls_bench.worker import serve
+serve(replies)
+"""
+
+
+class Worker:
+    """A child process limited to `threads` threads. It ends when its parent does."""
+
+    def __init__(self, threads: int) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-c", _START, *map(str, sys.path)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | dict.fromkeys(_THREAD_LIMITS, str(threads)),
+        )
+
+    @property
+    def alive(self) -> bool:
+        return self._process.poll() is None
+
+    def run(self, job: Job) -> Run:
+        """Run `job` and wait for it. If the process dies, the run has failed."""
+        requests, replies = self._process.stdin, self._process.stdout
+        assert requests is not None
+        assert replies is not None
+        try:
+            pickle.dump(pickle.dumps(job), requests)
+            requests.flush()
+            reply = pickle.load(replies)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            code = self._process.wait()
+            cause = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
+            reply = {"error": f"The worker process {cause}."}
+        return Run(job, packages=machine.packages(), hardware=machine.hardware(), **reply)
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.wait()
+        for pipe in (self._process.stdin, self._process.stdout):
+            assert pipe is not None
+            with suppress(OSError):
+                pipe.close()
+
+
+class Pool:
+    """Workers that are started as threads ask for them, and replaced when they die."""
+
+    def __init__(self, threads: int) -> None:
+        self._threads = threads
+        self._lock = threading.Lock()
+        self._idle: list[Worker] = []
+        self._started: list[Worker] = []
+        self._stopped = False
+
+    def run(self, job: Job) -> Run:
+        with self._lock:
+            if self._stopped:
+                raise RuntimeError("The pool has been stopped.")
+            self._idle = [worker for worker in self._idle if worker.alive]
+            if not self._idle:
+                self._started.append(Worker(self._threads))
+                self._idle.append(self._started[-1])
+            worker = self._idle.pop()
+        run = worker.run(job)
+        with self._lock:
+            if worker.alive:
+                self._idle.append(worker)
+            else:
+                worker.stop()
+        return run
+
+    def stop(self) -> None:
+        with self._lock:
+            self._stopped = True
+            for worker in self._started:
+                worker.stop()
+
+
+def serve(replies: BinaryIO) -> None:
+    """The child's main loop."""
+    requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    parent = os.fdopen(os.dup(0), "rb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+
+    def listen() -> None:
+        # The pipe closes however the parent ends, SIGKILL included, even in the middle of a job.
+        try:
+            while True:
+                requests.put(pickle.load(parent))
+        finally:
+            os._exit(0)
+
+    threading.Thread(target=listen, daemon=True).start()
+    while True:
+        reply = _execute(requests.get())
+        sys.stdout.flush()
+        pickle.dump(reply, replies)
+        replies.flush()
+
+
+def _execute(request: bytes) -> dict[str, Any]:
+    try:
+        job = pickle.loads(request)
+        payload = {} if job.payload is None else {"payload": job.payload}
+        result = import_object(job.function)(**job.settings, seed=job.seed, **payload)
+        return {"result": json.loads(to_json(result))}
+    except (Exception, SystemExit) as error:
+        return {"error": f"{type(error).__name__}: {error}", "traceback": traceback.format_exc()}
