@@ -1,0 +1,56 @@
+"""The Gymnasium ids. A registered id names one problem for good."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gymnasium as gym
+
+from mjls_gym.catalog import CATALOG, random_system
+from mjls_gym.envs.core import EPISODE_STEPS
+from mjls_gym.envs.single import JumpEnv
+from mjls_gym.envs.vector import JumpVectorEnv
+
+_RANDOM = {"modes": 4, "states": 4, "inputs": 2, "system_seed": 0, "spectral_radius": 0.9}
+
+
+def register() -> None:
+    """Register MJLS-v0, MJLS-random-v0 and every system of the catalog."""
+    gym.register(
+        "MJLS-v0",
+        entry_point="mjls_gym.envs:JumpEnv",
+        vector_entry_point="mjls_gym.envs:JumpVectorEnv",
+        max_episode_steps=EPISODE_STEPS,
+    )
+    # Specs hold names, not matrices: they stay cheap to copy, and can be written as JSON.
+    for name in (*CATALOG, "random"):
+        gym.register(
+            f"MJLS-{name}-v0",
+            entry_point=f"{__name__}:make_single",
+            vector_entry_point=f"{__name__}:make_vector",
+            max_episode_steps=EPISODE_STEPS,
+            kwargs={"name": name, **(_RANDOM if name == "random" else {})},
+        )
+
+
+def make_single(name: str, **settings: Any) -> JumpEnv:
+    return JumpEnv(**_with_system(name, settings))
+
+
+def make_vector(name: str, **settings: Any) -> JumpVectorEnv:
+    return JumpVectorEnv(**_with_system(name, settings))
+
+
+# `gym.make` looks here for the render modes, to offer "rgb_array_list".
+make_single.metadata = JumpEnv.metadata  # type: ignore[attr-defined]
+
+
+def _with_system(name: str, settings: dict[str, Any]) -> dict[str, Any]:
+    if "system" in settings:
+        raise ValueError(f'MJLS-{name}-v0 has its own system. Pass yours to "MJLS-v0".')
+    if name == "random":
+        modes, states, inputs, seed, radius = (settings.pop(key) for key in _RANDOM)
+        system = random_system(modes, states, inputs, seed=seed, spectral_radius=radius)
+        return {"system": system, **settings}
+    entry = CATALOG[name]
+    return {"system": entry.build(), "action_limit": entry.action_limit, **settings}

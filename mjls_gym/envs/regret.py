@@ -1,0 +1,84 @@
+"""Wrappers that add the exact regret of each step to `info`."""
+
+from __future__ import annotations
+
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import RecordConstructorArgs
+from gymnasium.vector import VectorEnv, VectorWrapper
+
+import mjls_gym
+from mjls_gym.arrays import Array
+from mjls_gym.envs.core import JumpCore
+from mjls_gym.envs.single import JumpEnv
+from mjls_gym.envs.vector import JumpVectorEnv, masked_info
+from mjls_gym.simulation.stepping import LARGEST
+
+
+class RegretInfo(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+    """Adds `info["regret"]`, (u − u*)ᵀH(u − u*), where u* is the optimal action.
+
+    The discounted sum over an episode estimates C(π) − C*. It is computed from the state and the
+    action that reach the system, so it may stand anywhere among other wrappers. It comes from the
+    model: it is for learning curves, and a learner that reads it is not model-free.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        if not isinstance(env.unwrapped, JumpEnv):
+            raise ValueError(
+                f"RegretInfo needs an environment from gym.make with an MJLS id, got {env}. "
+                "For one from gym.make_vec, use VectorRegretInfo."
+            )
+        RecordConstructorArgs.__init__(self)
+        super().__init__(env)
+        self._meter = _Meter(env.unwrapped)
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        self._meter.total[:] = 0
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        info = info | {"regret": self._meter.total.item()}
+        return observation, reward, terminated, truncated, info
+
+
+class VectorRegretInfo(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
+    """`RegretInfo` for the native vector environment.
+
+    As with any vector info, `info["_regret"]` marks the copies that have a value, and under
+    same-step autoreset an episode's last value is in `info["final_info"]`.
+    """
+
+    def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
+        if not isinstance(env.unwrapped, JumpVectorEnv):
+            raise ValueError(
+                f"VectorRegretInfo needs the native vector environment of an MJLS id, got {env}. "
+                "For a single one, or each copy of a sync or async one, use RegretInfo."
+            )
+        super().__init__(env)
+        self._meter = _Meter(env.unwrapped)
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        self._meter.total[:] = 0
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        for part in (info, info.get("final_info", {})):
+            # The copies that took a step are those that report whether they diverged.
+            if "_diverged" in part:
+                part.update(masked_info("regret", self._meter.total, part["_diverged"]))
+        return observations, rewards, terminated, truncated, info
+
+
+class _Meter:
+    """Adds up the regret of the steps that `env` takes, for each copy."""
+
+    def __init__(self, env: JumpCore) -> None:
+        optimum = mjls_gym.solve(env.system)
+        self._gains, self._weights = optimum.gains, optimum.H
+        self.total = np.zeros(len(env._stepper.x))
+        env._stepper.listeners.append(self._add)
+
+    def _add(self, x: Array, modes: Array, actions: Array) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            error = actions + np.einsum("cij,cj->ci", self._gains[modes], x)
+            regret = np.einsum("ci,cij,cj->c", error, self._weights[modes], error)
+            self.total = np.fmin(self.total + abs(regret), LARGEST)

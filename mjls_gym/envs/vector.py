@@ -1,0 +1,197 @@
+"""The native vector environment: all copies advance in one compiled call."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
+
+from mjls_gym.arrays import Array, count
+from mjls_gym.atomic import StrPath
+from mjls_gym.envs.core import EPISODE_STEPS, METADATA, JumpCore
+from mjls_gym.system import JumpSystem
+
+_NEVER = 2**62
+
+
+class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
+    """`num_envs` copies of `JumpEnv`, with the conventions of Gymnasium's `SyncVectorEnv`.
+
+    The copies share one generator, so a seed, or a list of them, fixes the batch as a whole.
+    Copies that restart draw from a second one, which leaves the modes and noise of the rest alone.
+
+    Args:
+        num_envs: The number of copies.
+        system: As for `JumpEnv`, whose other settings apply too.
+        max_episode_steps: Where episodes are truncated. As in `gym.make`, -1 is never and None is
+            the default, 500.
+        autoreset_mode: An `AutoresetMode` or its value: "NextStep", "SameStep" or "Disabled".
+    """
+
+    metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        system: JumpSystem | StrPath | None = None,
+        *,
+        max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        **settings: Any,
+    ) -> None:
+        self.num_envs = count("num_envs", num_envs)
+        super().__init__(self.num_envs, system, **settings)
+        if max_episode_steps is None:
+            max_episode_steps = EPISODE_STEPS
+        self._episode_steps = _NEVER
+        if max_episode_steps != -1:
+            self._episode_steps = min(count("max_episode_steps", max_episode_steps), _NEVER)
+        try:
+            self.autoreset_mode = AutoresetMode(autoreset_mode)
+        except ValueError:
+            names = [mode.value for mode in AutoresetMode]
+            raise ValueError(
+                f"autoreset_mode must be one of {names}, got {autoreset_mode!r}."
+            ) from None
+        self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
+        self.single_observation_space, self.single_action_space = self._spaces
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._everyone = np.ones(self.num_envs, bool)
+        # Deadlines on one clock, in place of a counter for each copy: most steps end no episode.
+        self._clock = self._first_deadline = 0
+        self._deadlines = np.zeros(self.num_envs, np.int64)
+        self._ended: Array | None = None
+        self._restart_random: np.random.Generator
+
+    @property
+    def max_episode_steps(self) -> int | None:
+        """The time limit, or None if there is none."""
+        return None if self._episode_steps == _NEVER else self._episode_steps
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Any, dict[str, Any]]:
+        """Start all copies, or those in `options["reset_mask"]`.
+
+        `options["x"]` and `options["mode"]` hold one start for all copies, or one for each.
+        """
+        start = self._read_start(options)
+        where = self._read_mask(options)
+        seed = self._one_seed(seed)
+        if where.all():
+            super().reset(seed=seed)
+            if seed is not None or not self._started:
+                self._restart_random = _sibling(self.np_random)
+            self._restart(self.np_random, start, where)
+        elif self._started:
+            if seed is not None:
+                self._restart_random = _sibling(seeding.np_random(seed)[0])
+            self._restart(self._restart_random, start, where)
+        else:
+            raise ResetNeeded("Reset all copies once before resetting some with reset_mask.")
+        return self._present(), {}
+
+    def step(self, actions: ArrayLike) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
+        if not self._started:
+            raise ResetNeeded("Call reset before step.")
+        waiting = self._ended
+        if waiting is not None and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise ResetNeeded(
+                "An episode has ended and autoreset is disabled. Call "
+                'reset(options={"reset_mask": terminated | truncated}) before the next step.'
+            )
+        stepper = self._stepper
+        diverged = stepper.step(actions, self.np_random)
+        self._clock += 1
+        rewards, terminated = stepper.rewards.copy(), stepper.diverged.copy()
+        stepped = self._everyone.copy()
+        if not diverged and waiting is None and self._clock < self._first_deadline:
+            info = {"diverged": terminated.copy(), "_diverged": stepped}
+            return self._present(), rewards, terminated, np.zeros(self.num_envs, bool), info
+
+        if waiting is not None:
+            self._restart(self._restart_random, {}, waiting)
+            rewards[waiting], terminated[waiting], stepped[waiting] = 0.0, False, False
+        truncated = self._deadlines <= self._clock
+        ended = terminated | truncated
+        final = {}
+        if ended.any():
+            self._ended = ended
+            if self.autoreset_mode is AutoresetMode.SAME_STEP:
+                final = self._final(ended, terminated)
+                self._restart(self._restart_random, {}, ended)
+                stepped[ended] = False
+        info = masked_info("diverged", terminated, stepped) | final
+        return self._present(), rewards, terminated, truncated, info
+
+    def render(self) -> Any:
+        return self._frames()
+
+    def close_extras(self, **kwargs: Any) -> None:
+        self._close_viewer()
+
+    def _present(self) -> Any:
+        if self.render_mode == "human":
+            self.render()
+        return self._observe(self._stepper.x.copy(), self._stepper.modes.copy())
+
+    def _restart(self, rng: np.random.Generator, start: dict[str, Array], where: Array) -> None:
+        self._start(rng, start, where)
+        self._deadlines[where] = self._clock + self._episode_steps
+        self._first_deadline = int(self._deadlines.min())
+        if self._ended is not None:
+            left = self._ended & ~where
+            self._ended = left if left.any() else None
+
+    def _final(self, ended: Array, terminated: Array) -> dict[str, Any]:
+        """The last observation and info of the episodes that end in this step."""
+        observations = np.full(self.num_envs, None, object)
+        for copy in np.flatnonzero(ended):
+            x, mode = self._stepper.x[copy].copy(), self._stepper.modes[copy]
+            observations[copy] = self._observe(x, mode)
+        return {
+            "final_obs": observations,
+            "_final_obs": ended.copy(),
+            "final_info": masked_info("diverged", terminated, ended),
+            "_final_info": ended.copy(),
+        }
+
+    def _read_mask(self, options: dict[str, Any] | None) -> Array:
+        mask = np.asarray((options or {}).get("reset_mask", self._everyone))
+        if mask.shape != (self.num_envs,) or mask.dtype != bool:
+            raise ValueError(
+                f'options["reset_mask"]: expected booleans of shape ({self.num_envs},), '
+                f"got {mask.dtype} of shape {mask.shape}."
+            )
+        return mask
+
+    def _one_seed(self, seed: Any) -> int | None:
+        if np.ndim(seed) == 0:
+            return None if seed is None else count("seed", seed, least=0)
+        if len(seed) != self.num_envs:
+            raise ValueError(f"seed: expected one seed or {self.num_envs}, got {len(seed)}.")
+        if all(one is None for one in seed):
+            return None
+        entropy = [0 if one is None else count("seed", one, least=0) + 1 for one in seed]
+        return int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0])
+
+
+def masked_info(key: str, values: Array, mask: Array) -> dict[str, Any]:
+    """Gymnasium's vector info for a key that only the copies in `mask` have."""
+    return {key: values * mask, f"_{key}": mask.copy()} if mask.any() else {}
+
+
+def _sibling(rng: np.random.Generator) -> np.random.Generator:
+    """An independent generator fixed by the state of `rng`, which stays as it is."""
+    bits: Any = rng.bit_generator
+    return np.random.Generator(bits.jumped())
