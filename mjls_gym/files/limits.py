@@ -7,8 +7,12 @@ from pathlib import Path
 
 MAX_BYTES = 512 * 2**20
 """A binary file, on disk and unpacked."""
-MAX_TEXT_BYTES = 128 * 2**20
+MAX_TEXT_BYTES = 256 * 2**20
 """A text file."""
+MAX_TEXT_NUMBERS = 16_000_000
+"""The numbers of a text file, each of which is a Python object while it is read."""
+MAX_TEXT_LISTS = 2_000_000
+"""The lists and tables of a text file."""
 MAX_NUMBERS = 32_000_000
 """The numbers in a file, and in the system once every mode has its own matrices."""
 MAX_ARRAYS = 100_000
@@ -18,7 +22,7 @@ MAX_DEPTH = 16
 
 
 class TooLargeError(ValueError):
-    """A file is past one of the limits."""
+    """A file is past one of the limits, which no other way of reading it can mend."""
 
 
 def check_limit(amount: int, limit: int, what: str) -> None:
