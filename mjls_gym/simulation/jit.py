@@ -1,4 +1,4 @@
-"""How every kernel is compiled: on first use, without the GIL, and cached where that is possible."""
+"""How every kernel is compiled: on first use, without the GIL, and cached where possible."""
 
 from __future__ import annotations
 
@@ -10,11 +10,21 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile `function` with numba."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy"}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
         # Neither the install nor the user's cache folder can be written: compile in each process.
         return cast(Function, numba.njit(**options)(function))
+
+
+def fused_kernel(function: Function) -> Function:
+    """A kernel in which a product and a sum may become one instruction."""
+    return kernel(function, fastmath={"contract"})
+
+
+def inner_kernel(function: Function) -> Function:
+    """A piece of a kernel's inner loop: it allocates nothing, and so counts no references."""
+    return kernel(function, forceinline=True, _nrt=False, no_cpython_wrapper=True)

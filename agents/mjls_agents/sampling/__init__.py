@@ -1,0 +1,25 @@
+"""The one way in which learners meet an environment: episodes of states, modes, actions, costs."""
+
+from __future__ import annotations
+
+from gymnasium.vector import VectorEnv
+
+from mjls_agents.sampling.compiled import CompiledSampler, is_transparent
+from mjls_agents.sampling.sampler import Sampler
+from mjls_agents.sampling.spaces import Env, Spaces, describe
+from mjls_agents.sampling.stepped import SingleSampler, VectorSampler
+from mjls_gym.simulation.episodes import Episodes
+
+__all__ = ["Env", "Episodes", "Sampler", "Spaces", "make_sampler"]
+
+
+def make_sampler(env: Env | Sampler) -> Sampler:
+    """Compiled rollouts where they give just what stepping `env` would; `reset`/`step` elsewhere."""
+    if isinstance(env, Sampler):
+        return env
+    spaces = describe(env)
+    if is_transparent(env):
+        return CompiledSampler(spaces, env)
+    if isinstance(env, VectorEnv):
+        return VectorSampler(spaces, env)
+    return SingleSampler(spaces, env)

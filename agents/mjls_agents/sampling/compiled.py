@@ -1,0 +1,79 @@
+"""Sampling from this project's own environments, by compiled rollouts on all cores."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from queue import LifoQueue
+from typing import Any
+
+import numba
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
+
+from mjls_agents.sampling.sampler import Request, Sampler, T
+from mjls_agents.sampling.spaces import Env, Spaces, layers
+from mjls_gym.envs import JumpEnv, JumpVectorEnv
+from mjls_gym.simulation.episodes import Episodes
+from mjls_gym.simulation.rollouts import Simulator
+from mjls_gym.simulation.workspace import Workspace
+
+# The chunks in flight share this much memory, even if that leaves cores idle.
+_MEMORY_BYTES = 1400 * 2**20
+# Below this many stored numbers, a batch is over before threads would have started.
+_WORTH_THREADS = 200_000
+
+
+def is_transparent(env: Env) -> bool:
+    """Whether `env` is ours, under nothing but what `gym.make` adds. A subclass could differ."""
+    known = (JumpEnv, JumpVectorEnv, TimeLimit, OrderEnforcing, PassiveEnvChecker)
+    return all(
+        type(layer) in known and not {"step", "reset"} & vars(layer).keys() for layer in layers(env)
+    )
+
+
+class CompiledSampler(Sampler):
+    """Each chunk has random numbers of its own, so no result depends on the number of threads."""
+
+    def __init__(self, spaces: Spaces, env: Env) -> None:
+        super().__init__(spaces)
+        inner: Any = env.unwrapped
+        self._simulator = Simulator(inner.system, inner.state_limit)
+        self._workspaces: list[Workspace] = []
+
+    def _map(self, reduce: Callable[[Episodes], T], request: Request) -> Iterator[T]:
+        simulator = self._simulator
+        loop = simulator.close_loop(request.gains, request.sigma, request.dtype)
+        numbers = simulator.numbers_per_step()
+        _, size = next(request.chunks(numbers))
+        fit = _MEMORY_BYTES // (size * request.horizon * numbers * request.dtype.itemsize)
+        threads = max(1, min(numba.get_num_threads(), fit, -(-request.episodes // size)))
+        if request.episodes * request.horizon * numbers < _WORTH_THREADS:
+            threads = 1
+        self._workspaces = (self._workspaces + [Workspace() for _ in range(threads)])[:threads]
+        free: LifoQueue[Workspace] = LifoQueue()
+        for workspace in self._workspaces:
+            free.put(workspace)
+
+        def run(index: int, count: int) -> T:
+            workspace = free.get()
+            try:
+                rng = request.rng(index)
+                return reduce(simulator.sample(loop, count, request.horizon, rng, workspace))
+            finally:
+                free.put(workspace)
+
+        if threads == 1:
+            yield from (run(*chunk) for chunk in request.chunks(numbers))
+            return
+        pool = ThreadPoolExecutor(threads)
+        pending: deque[Future[T]] = deque()
+        try:
+            for chunk in request.chunks(numbers):
+                pending.append(pool.submit(run, *chunk))
+                if len(pending) > 2 * threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)

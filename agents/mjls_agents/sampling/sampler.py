@@ -1,0 +1,125 @@
+"""The sampling interface."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from typing import TypeVar
+
+import numpy as np
+
+from mjls_agents.sampling.spaces import Spaces
+from mjls_gym.arrays import Array
+from mjls_gym.simulation.episodes import Episodes
+
+T = TypeVar("T")
+
+_CHUNK_EPISODES = 512
+_CHUNK_BYTES = 640 * 2**20
+
+
+@dataclass(frozen=True)
+class Request:
+    """A batch to sample. `sigma` is (modes, inputs)."""
+
+    gains: Array
+    sigma: Array
+    episodes: int
+    horizon: int
+    dtype: np.dtype[np.floating]
+    entropy: int
+
+    def chunks(self, numbers_per_step: int, width: int = 1) -> Iterator[tuple[int, int]]:
+        """The index and size of each chunk. They depend on the sizes alone, not on the machine."""
+        fit = _CHUNK_BYTES // (numbers_per_step * self.dtype.itemsize * (self.horizon + 1))
+        size = max(max(min(_CHUNK_EPISODES, fit), 2) // width, 1) * width
+        index, left = 0, self.episodes
+        while left:
+            # A remainder of a few episodes would have a poor baseline, so it joins the last chunk.
+            count = left if left <= size + max(size // 16, 1) else size
+            yield index, count
+            index, left = index + 1, left - count
+
+    def rng(self, chunk: int) -> np.random.Generator:
+        return np.random.default_rng([self.entropy, chunk])
+
+
+class Sampler:
+    """Runs the policy u = -gains[mode] @ x + sigma * draw from the environment's own starts.
+
+    This base class has no environment: it stands in for one in a learner that only predicts.
+    """
+
+    width = 1  # Batches are rounded up to a multiple of this: the copies that step together.
+
+    def __init__(self, spaces: Spaces) -> None:
+        self.spaces = spaces
+
+    def horizon(self, wanted: int) -> int:
+        """`wanted`, capped by the environment's time limit."""
+        return min(wanted, self.spaces.time_limit or wanted)
+
+    def steps(self, episodes: int, horizon: int) -> int:
+        """The most environment steps that such a batch takes."""
+        return -(-episodes // self.width) * self.width * self.horizon(horizon)
+
+    def map(
+        self,
+        reduce: Callable[[Episodes], T],
+        gains: Array,
+        sigma: float | Array,
+        *,
+        episodes: int,
+        horizon: int,
+        rng: np.random.Generator,
+        dtype: str = "float64",
+    ) -> Iterator[T]:
+        """`reduce(chunk)` for each chunk of a batch, in a fixed order, in bounded memory.
+
+        `sigma` is a number, or an array that broadcasts to (modes, inputs). `reduce` may run on
+        several threads at once, and must keep no view of its chunk, whose memory is used again.
+        """
+        horizon = self.horizon(horizon)
+        request = Request(
+            gains,
+            np.broadcast_to(sigma, gains.shape[:2]),
+            self.steps(episodes, horizon) // horizon,
+            horizon,
+            np.dtype(dtype),
+            entropy=int(rng.integers(2**63)),
+        )
+        return self._map(reduce, request)
+
+    def collect(
+        self,
+        gains: Array,
+        sigma: float | Array,
+        *,
+        episodes: int,
+        horizon: int,
+        rng: np.random.Generator,
+        dtype: str = "float64",
+    ) -> Episodes:
+        """A whole batch at once, for one that fits in memory."""
+        chunks = list(
+            self.map(
+                copy.deepcopy,
+                gains,
+                sigma,
+                episodes=episodes,
+                horizon=horizon,
+                rng=rng,
+                dtype=dtype,
+            )
+        )
+        if len(chunks) == 1:
+            return chunks[0]
+        parts = (
+            [getattr(chunk, field.name) for chunk in chunks] for field in fields(Episodes)[:-1]
+        )
+        joined = [np.concatenate(part, axis=min(part[0].ndim - 1, 1)) for part in parts]
+        return Episodes(*joined, steps=sum(chunk.steps for chunk in chunks))  # type: ignore[misc]
+
+    def _map(self, reduce: Callable[[Episodes], T], request: Request) -> Iterator[T]:
+        raise ValueError("This agent has no environment to learn from: use load(path, env=env).")

@@ -1,0 +1,102 @@
+"""What an environment declares about itself, none of which is its model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Box, Dict, Discrete
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.wrappers import TimeLimit
+
+from mjls_gym.arrays import Array
+
+Env = gym.Env[Any, Any] | VectorEnv[Any, Any, Any]
+
+
+@dataclass(frozen=True)
+class Spaces:
+    """Sizes and declared settings.
+
+    Attributes:
+        action_scale: (inputs,), half the width of the action box; 1 where that is unbounded.
+        time_limit: The longest episode, if there is a known limit.
+        gamma: The environment's discount, or 0.99 if it names none.
+        gain_mask: Where a structured controller may have a gain, if the environment says.
+    """
+
+    n_modes: int
+    n_states: int
+    n_inputs: int
+    action_scale: Array
+    time_limit: int | None = None
+    gamma: float = 0.99
+    gain_mask: Array | None = None
+
+    @property
+    def gains_shape(self) -> tuple[int, int, int]:
+        return self.n_modes, self.n_inputs, self.n_states
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """The wrappers of `env` from the outside in, and last the environment itself."""
+    while isinstance(env, gym.Wrapper | VectorWrapper):
+        yield env
+        env = env.env
+    yield env
+
+
+def describe(env: Env) -> Spaces:
+    """The `Spaces` of `env`. Refuses an environment whose spaces are not a jump system's."""
+    if isinstance(env, VectorEnv):
+        observations, actions = env.single_observation_space, env.single_action_space
+    elif isinstance(env, gym.Env):
+        observations, actions = env.observation_space, env.action_space
+    else:
+        raise ValueError(
+            f"env must be a Gymnasium environment, single or vector, not {type(env).__name__}. "
+            'Use gym.make("MJLS-small-v0"), or gym.make("MJLS-v0", system=...).'
+        )
+    parts = observations.spaces if isinstance(observations, Dict) else {}
+    x, mode = parts.get("x"), parts.get("mode")
+    if not (isinstance(x, Box) and len(x.shape) == 1 and isinstance(mode, Discrete)) or mode.start:
+        raise ValueError(
+            "A learner needs observations Dict(x=Box(shape=(states,)), mode=Discrete(modes)), "
+            f"got {observations}. Use the default observation, without flattening it."
+        )
+    if not isinstance(actions, Box) or len(actions.shape) != 1:
+        raise ValueError(f"A learner needs actions Box(shape=(inputs,)), got {actions}.")
+    scale = (actions.high.astype(float) - actions.low) / 2
+    return Spaces(
+        int(mode.n),
+        x.shape[0],
+        actions.shape[0],
+        action_scale=np.where(np.isfinite(scale) & (scale > 0), scale, 1.0),
+        time_limit=_time_limit(env),
+        gamma=_declared(env, "gamma") or Spaces.gamma,
+        gain_mask=_declared(env, "gain_mask"),
+    )
+
+
+def _declared(env: Env, name: str) -> Any:
+    inner = env.unwrapped
+    if isinstance(inner, SyncVectorEnv):
+        return _declared(inner.envs[0], name)
+    if isinstance(inner, AsyncVectorEnv):
+        return inner.get_attr(name)[0] if inner.call("has_wrapper_attr", name)[0] else None
+    return getattr(inner, name, None)
+
+
+def _time_limit(env: Env) -> int | None:
+    if isinstance(env.unwrapped, SyncVectorEnv):
+        return _time_limit(env.unwrapped.envs[0])
+    if isinstance(env.unwrapped, AsyncVectorEnv):
+        limits = [_declared(env, "_max_episode_steps")]
+    elif isinstance(env, VectorEnv):
+        limits = [_declared(env, "max_episode_steps")]
+    else:
+        limits = [part._max_episode_steps for part in layers(env) if isinstance(part, TimeLimit)]
+    return min((limit for limit in limits if limit), default=None)

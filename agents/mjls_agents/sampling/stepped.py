@@ -1,0 +1,118 @@
+"""Sampling from any environment with the right spaces, through `reset` and `step`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode
+
+from mjls_agents.sampling.sampler import Request, Sampler, T
+from mjls_agents.sampling.spaces import Spaces
+from mjls_gym.simulation.episodes import Episodes
+
+# An environment from elsewhere may have no limit of its own. Squares of this still fit in float32.
+_LIMIT = 1e15
+
+
+class _SteppedSampler(Sampler):
+    def __init__(self, spaces: Spaces, env: Any) -> None:
+        super().__init__(spaces)
+        self._env = env
+
+    def _map(self, reduce: Callable[[Episodes], T], request: Request) -> Iterator[T]:
+        d, k, horizon = self.spaces.n_states, self.spaces.n_inputs, request.horizon
+        for index, count in request.chunks(d + 2 * k + 2, self.width):
+            rng = request.rng(index)
+            record = Episodes(
+                states=np.zeros((horizon + 1, count, d), request.dtype),
+                modes=np.zeros((horizon + 1, count), np.int32),
+                actions=np.zeros((horizon, count, k), request.dtype),
+                draws=rng.standard_normal((horizon, count, k)).astype(request.dtype),
+                costs=np.zeros((horizon, count), request.dtype),
+                lengths=np.zeros(count, int),
+                diverged=np.zeros(count, bool),
+                steps=0,
+            )
+            # Seeding each chunk lets a loaded agent continue exactly on a new environment.
+            seed = int(rng.integers(2**31))
+            with np.errstate(over="ignore", invalid="ignore"):
+                steps = sum(
+                    self._run(request, record, first, None if first else seed)
+                    for first in range(0, count, self.width)
+                )
+            record.draws[~record.recorded] = 0
+            yield reduce(replace(record, steps=steps))
+
+    def _run(self, request: Request, record: Episodes, first: int, seed: int | None) -> int:
+        """Record `width` episodes from number `first` on, and return the steps they took."""
+        raise NotImplementedError
+
+
+class SingleSampler(_SteppedSampler):
+    def _run(self, request: Request, record: Episodes, first: int, seed: int | None) -> int:
+        env, i = self._env, first
+        dtype = env.action_space.dtype
+        observation, _ = env.reset(seed=seed)
+        x, mode = observation["x"], int(observation["mode"])
+        record.states[0, i], record.modes[0, i] = x, mode
+        for t in range(request.horizon):
+            u = (request.sigma[mode] * record.draws[t, i] - request.gains[mode] @ x).astype(dtype)
+            if not np.isfinite(u).all():
+                record.diverged[i] = True
+                return t
+            observation, reward, terminated, truncated, info = env.step(u.copy())
+            x, mode = observation["x"], int(observation["mode"])
+            if info.get("diverged") or not (abs(x).max() < _LIMIT and np.isfinite(reward)):
+                record.diverged[i] = True
+                return t + 1
+            record.actions[t, i], record.costs[t, i] = u, -reward
+            record.states[t + 1, i], record.modes[t + 1, i] = x, mode
+            record.lengths[i] += 1
+            if terminated or truncated:
+                break
+        return int(record.lengths[i])
+
+
+class VectorSampler(_SteppedSampler):
+    """All copies start together. One that ends early idles at zero action, and its steps count."""
+
+    def __init__(self, spaces: Spaces, env: Any) -> None:
+        super().__init__(spaces, env)
+        self.width = env.num_envs
+
+    def _run(self, request: Request, record: Episodes, first: int, seed: int | None) -> int:
+        env, copies = self._env, slice(first, first + self.width)
+        autoreset = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
+        observation, _ = env.reset(seed=seed)
+        x, mode = observation["x"], observation["mode"]
+        record.states[0, copies], record.modes[0, copies] = x, mode
+        running = np.ones(self.width, bool)
+        for t in range(request.horizon):
+            u = request.sigma[mode] * record.draws[t, copies]
+            u = (u - np.einsum("nij,nj->ni", request.gains[mode], x)).astype(env.action_space.dtype)
+            diverged = ~np.isfinite(u).all(axis=1)
+            u[diverged | ~running] = 0
+            observation, reward, terminated, truncated, info = env.step(u.copy())
+            x, mode = np.array(observation["x"]), np.array(observation["mode"])
+            ended = terminated | truncated
+            if autoreset is AutoresetMode.SAME_STEP and ended.any():
+                for i in np.flatnonzero(ended):
+                    x[i], mode[i] = info["final_obs"][i]["x"], info["final_obs"][i]["mode"]
+                info = info.get("final_info", {})
+            diverged |= ~((abs(x).max(axis=1) < _LIMIT) & np.isfinite(reward))
+            diverged |= np.asarray(info.get("diverged", False), bool)
+            record.diverged[copies] |= running & diverged
+            running &= ~diverged
+            kept = first + np.flatnonzero(running)
+            record.actions[t, kept], record.costs[t, kept] = u[running], -reward[running]
+            record.states[t + 1, kept], record.modes[t + 1, kept] = x[running], mode[running]
+            record.lengths[kept] += 1
+            running &= ~ended
+            if not running.any():
+                break
+            if autoreset is AutoresetMode.DISABLED and ended.any():
+                env.reset(options={"reset_mask": ended})
+        return (t + 1) * self.width

@@ -1,0 +1,58 @@
+"""The file of a saved agent: a .npz archive of arrays, with all else as JSON in `header`.
+
+In the JSON, {"array": name} stands for the archive's array of that name. Nothing is pickled.
+"""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import numpy as np
+
+from mjls_gym.arrays import Array
+from mjls_gym.atomic import StrPath, atomic_write
+from mjls_gym.files.npz import read_npz
+
+FORMAT = "mjls-agent"
+VERSION = 1
+
+
+def write_agent(path: StrPath, content: dict[str, Any], *, overwrite: bool) -> None:
+    """Store `content`: dicts and lists of numbers, text and arrays."""
+    arrays: dict[str, Any] = {"gains": content["gains"]}
+
+    def encode(value: object) -> object:
+        if isinstance(value, np.generic):
+            return value.item()
+        if not isinstance(value, np.ndarray):
+            raise TypeError(f"An agent's file cannot hold a {type(value).__name__}.")
+        name = "gains" if value is content["gains"] else f"array_{len(arrays)}"
+        arrays[name] = value
+        return {"array": name}
+
+    header = json.dumps({"format": FORMAT, "version": VERSION} | content, default=encode)
+    with atomic_write(path, overwrite=overwrite) as file:
+        np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **arrays)
+
+
+def read_agent(path: StrPath) -> dict[str, Any]:
+    """What `write_agent` stored."""
+    arrays: dict[str, Array] = read_npz(path)
+
+    def decode(value: dict[str, Any]) -> object:
+        return arrays[value["array"]] if value.keys() == {"array"} else value
+
+    try:
+        content = json.loads(arrays["header"].tobytes(), object_hook=decode)
+        ours, version = content["format"] == FORMAT, int(content["version"])
+    except (KeyError, TypeError, ValueError, RecursionError):
+        ours, version = False, 0
+    if not ours:
+        raise ValueError(f"{path} is not a saved agent. Give a file written by an agent's save().")
+    if version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to {VERSION}. "
+            "Upgrade mjls-gym."
+        )
+    return dict(content)

@@ -1,0 +1,130 @@
+"""Random numbers for the rollouts, many at a time.
+
+NumPy's generators give one number a call, which costs more than a whole step of a small system.
+Here `STREAMS` copies of xoshiro256++ (Blackman and Vigna, "Scrambled linear pseudorandom number
+generators", 2021) advance side by side, and the Box-Muller transform makes them normal. Its
+logarithm, sine and cosine are series, because calls to the maths library would not vectorise.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mjls_gym.arrays import Array
+from mjls_gym.simulation.jit import fused_kernel, kernel
+
+STREAMS = 128
+
+_ONE = np.uint64(0x3FF0000000000000)
+_ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
+# Series in z², highest power first, each to round-off on the range where it is used.
+_ATANH = tuple(1 / (2 * i + 1) for i in reversed(range(10)))
+_SINE = tuple((-1) ** i / math.factorial(2 * i + 1) for i in reversed(range(8)))
+_COSINE = tuple((-1) ** i / math.factorial(2 * i) for i in reversed(range(9)))
+
+
+def new_state(rng: np.random.Generator) -> Array:
+    """A generator's state: the four words of every stream, word by word."""
+    return np.asarray(rng.bit_generator.random_raw(4 * STREAMS))
+
+
+@kernel
+def _rotated(word: np.uint64, bits: int) -> np.uint64:
+    return (word << np.uint64(bits)) | (word >> np.uint64(64 - bits))
+
+
+@kernel
+def next_word(state: Array, stream: int) -> np.uint64:
+    """Advance one stream."""
+    a, b = state[stream], state[STREAMS + stream]
+    c, d = state[2 * STREAMS + stream] ^ a, state[3 * STREAMS + stream]
+    word: np.uint64 = _rotated(a + d, 23) + a
+    d ^= b
+    state[stream], state[STREAMS + stream] = a ^ d, b ^ c
+    state[2 * STREAMS + stream] = c ^ (b << np.uint64(17))
+    state[3 * STREAMS + stream] = _rotated(d, 45)
+    return word
+
+
+@kernel
+def _unit(word: np.uint64) -> float:
+    """The top 52 bits as a number in [0, 1)."""
+    return float(np.uint64((word >> np.uint64(12)) | _ONE).view(np.float64)) - 1.0
+
+
+@fused_kernel
+def _series(coefficients: tuple[float, ...], z: float) -> float:
+    value = coefficients[0]
+    for i in range(1, len(coefficients)):
+        value = value * (z * z) + coefficients[i]
+    return value
+
+
+@fused_kernel
+def _log(x: float) -> float:
+    # x = m · 2ᵉ with m in [√½, √2), and log m = 2 atanh((m - 1) / (m + 1)).
+    bits = np.float64(x).view(np.int64)
+    exponent = (bits - _ROOT_HALF) >> 52
+    m = np.int64(bits - (exponent << 52)).view(np.float64)
+    z = (m - 1.0) / (m + 1.0)
+    return float(np.int32(exponent) * math.log(2.0) + 2.0 * z * _series(_ATANH, z))
+
+
+@kernel
+def fill_uniform(state: Array, out: Array) -> None:
+    """Fill `out`, whose size is a multiple of `STREAMS`, with numbers in [0, 1)."""
+    for start in range(0, out.size, STREAMS):
+        block = out[start:]
+        for stream in range(STREAMS):
+            block[stream] = _unit(next_word(state, stream))
+
+
+@fused_kernel
+def fill_normal(state: Array, out: Array) -> None:
+    """Fill `out`, whose size is a multiple of 2 · `STREAMS`, with standard normal numbers."""
+    radii = np.empty(STREAMS)
+    for start in range(0, out.size, 2 * STREAMS):
+        block = out[start:]
+        for stream in range(STREAMS):
+            radii[stream] = math.sqrt(-2.0 * _log(1.0 - _unit(next_word(state, stream))))
+        for stream in range(STREAMS):
+            # The top bits give an angle within ±45°, and two lower ones its quarter of the circle.
+            word = next_word(state, stream)
+            angle = (_unit(word) - 0.5) * (math.pi / 2)
+            radius = -radii[stream] if word & np.uint64(2048) else radii[stream]
+            x, y = radius * _series(_COSINE, angle), radius * angle * _series(_SINE, angle)
+            turn = word & np.uint64(1024)
+            block[stream] = -y if turn else x
+            block[STREAMS + stream] = x if turn else y
+
+
+@kernel
+def fill_modes(state: Array, thresholds: Array, modes: Array) -> None:
+    """Continue the mode paths (T + 1, N) from their first row.
+
+    `thresholds` (modes, modes - 1) holds each mode's cumulative law. The modes do not depend on
+    the state, so a rollout knows them all before it starts.
+    """
+    count, n = modes.shape[1], len(thresholds)
+    uniforms = np.empty(-(-count // STREAMS) * STREAMS)
+    # Where in its row a search for a number in [i / n, (i + 1) / n) may start (Chen and Asau).
+    guide = np.empty((n, n), np.int32)
+    for mode in range(n):
+        guide[mode] = np.searchsorted(thresholds[mode], (np.arange(n) - 1e-9) / n)
+    for t in range(1, len(modes)):
+        fill_uniform(state, uniforms)
+        now, after = modes[t - 1], modes[t]
+        if n <= 4:  # Few enough to try every threshold on every episode at once.
+            after[:] = 0
+            for mode in range(n):
+                for threshold in thresholds[mode]:
+                    for i in range(count):
+                        after[i] += (now[i] == mode) & (uniforms[i] >= threshold)
+        else:
+            for i in range(count):
+                j = guide[now[i], int(uniforms[i] * n)]
+                while j < n - 1 and uniforms[i] >= thresholds[now[i], j]:
+                    j += 1
+                after[i] = j
