@@ -1,7 +1,34 @@
 """Markov jump linear systems: the problem, its exact optimum, and Gymnasium environments."""
 
+from mjls_gym.catalog.generator import random_system
+from mjls_gym.catalog.packet_loss import packet_loss_system
+from mjls_gym.envs.registration import register as _register
+from mjls_gym.envs.regret import RegretInfo, VectorRegretInfo
+from mjls_gym.evaluation import evaluate
 from mjls_gym.files import load_system, save_system
 from mjls_gym.statespace import from_state_space
 from mjls_gym.system import JumpSystem
+from mjls_gym.theory.closed_loop import cost, gradient, spectral_radius
+from mjls_gym.theory.riccati import solve
+from mjls_gym.theory.stabilise import UnstabilisableError
+from mjls_gym.theory.structured import solve_structured
 
-__all__ = ["JumpSystem", "from_state_space", "load_system", "save_system"]
+__all__ = [
+    "JumpSystem",
+    "RegretInfo",
+    "UnstabilisableError",
+    "VectorRegretInfo",
+    "cost",
+    "evaluate",
+    "from_state_space",
+    "gradient",
+    "load_system",
+    "packet_loss_system",
+    "random_system",
+    "save_system",
+    "solve",
+    "solve_structured",
+    "spectral_radius",
+]
+
+_register()

@@ -14,6 +14,7 @@ from mjls_gym.arrays import Array, positive, real_array
 from mjls_gym.atomic import StrPath
 from mjls_gym.envs.observations import convert, observation_space
 from mjls_gym.envs.viewer import Viewer
+from mjls_gym.files import load_system
 from mjls_gym.simulation.stepping import LARGEST, Stepper
 from mjls_gym.system import JumpSystem
 
@@ -118,7 +119,7 @@ class JumpCore:
     def _start(
         self, rng: np.random.Generator, start: Mapping[str, Array], where: Array | None = None
     ) -> None:
-        """Begin episodes. All of the start is drawn, so giving a part leaves the noise as it was."""
+        """Begin episodes. A start is drawn even if one is given, so the noise stays the same."""
         stepper = self._stepper
         stepper.start(rng, where)
         rows = slice(None) if where is None else where
@@ -146,8 +147,6 @@ def _as_system(system: object) -> JumpSystem:
     if isinstance(system, JumpSystem):
         return system
     if isinstance(system, str | os.PathLike):
-        from mjls_gym.files import load_system
-
         return load_system(system)
     raise ValueError(
         f"system must be a JumpSystem or the path of a system file, got {system!r:.60}. "

@@ -9,12 +9,12 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv, VectorWrapper
 
-import mjls_gym
 from mjls_gym.arrays import Array
 from mjls_gym.envs.core import JumpCore
 from mjls_gym.envs.single import JumpEnv
 from mjls_gym.envs.vector import JumpVectorEnv, masked_info
 from mjls_gym.simulation.stepping import LARGEST
+from mjls_gym.theory.riccati import solve
 
 
 class RegretInfo(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
@@ -72,7 +72,7 @@ class _Meter:
     """Adds up the regret of the steps that `env` takes, for each copy."""
 
     def __init__(self, env: JumpCore) -> None:
-        optimum = mjls_gym.solve(env.system)
+        optimum = solve(env.system)
         self._gains, self._weights = optimum.gains, optimum.H
         self.total = np.zeros(len(env._stepper.x))
         env._stepper.listeners.append(self._add)

@@ -72,6 +72,9 @@ class Stepper:
         self._start_thresholds = _thresholds(system.initial_mode)
         self._start_root = _start_root(system)
         self._charge = divergence_cost(system, self.state_limit)
+        # A kernel is compiled for each set of fixed sizes: worth it for many small copies only.
+        d, k = system.n_states, system.n_inputs
+        self._sizes = ((0,) * d, (0,) * k) if copies >= 128 and d + k <= 8 else ((), ())
 
     def start(self, rng: np.random.Generator, where: Array | None = None) -> None:
         """Draw the first state and mode of every copy, or of those in the boolean mask `where`."""
@@ -98,7 +101,10 @@ class Stepper:
                 "The action is NaN or infinite. A policy that gives such actions has usually "
                 "diverged in training: lower its learning rate or normalise the rewards."
             )
-        rng.random(out=self._uniform)
+        if len(self._uniform) == 1:
+            self._uniform[0] = rng.random()  # The same number, in half the time.
+        else:
+            rng.random(out=self._uniform)
         if self._noise.size:
             rng.standard_normal(out=self._noise)
         if self.listeners:
@@ -106,6 +112,7 @@ class Stepper:
             for listener in self.listeners:
                 listener(*taken)
         return _step(
+            *self._sizes,
             self._maps,
             self._thresholds,
             self.state_limit,
@@ -168,6 +175,8 @@ def _all_finite(values: Array) -> bool:
 
 @kernel
 def _step(
+    states: tuple[int, ...],
+    inputs: tuple[int, ...],
     maps: Array,
     thresholds: Array,
     limit: float,
@@ -180,33 +189,42 @@ def _step(
     rewards: Array,
     diverged: Array,
 ) -> int:
-    """Sums run along rows of `maps`, which vectorises without reordering any addition."""
-    d, k, sources, n = x.shape[1], actions.shape[1], noise.shape[1], len(maps)
-    image = np.empty(2 * d + k)
+    """Step each copy in place, and count those that diverge.
+
+    The length of a tuple is part of its type, so `states` and `inputs`, unless empty, make the
+    sizes constants and let the compiler unroll. Sums run along the rows of `maps`, which vectorises
+    without reordering any addition: the result is the same to the bit either way.
+    """
+    d, k = len(states) or x.shape[1], len(inputs) or actions.shape[1]
+    sources, n, width = noise.shape[1], len(maps), 2 * d + k
+    # Flat views give constant strides, and unsigned indices spare the test for negative ones.
+    table, xs, us, at = maps.reshape(-1), x.reshape(-1), actions.reshape(-1), np.uint64
+    image = np.empty(width)
     count = 0
     for c in range(len(x)):
         mode = modes[c]
-        for j in range(2 * d + k):
+        first = mode * (d + k + sources) * width
+        for j in range(width):
             image[j] = 0.0
         for i in range(d + k):
-            entry = x[c, i] if i < d else actions[c, i - d]
-            for j in range(2 * d + k):
-                image[j] += entry * maps[mode, i, j]
+            entry = xs[at(c * d + i)] if i < d else us[at(c * k + i - d)]
+            for j in range(width):
+                image[j] += entry * table[at(first + i * width + j)]
+        cost = 0.0
+        for i in range(d + k):
+            cost += (xs[at(c * d + i)] if i < d else us[at(c * k + i - d)]) * image[d + i]
         for i in range(sources):
             entry = noise[c, i]
             for j in range(d):
-                image[j] += entry * maps[mode, d + k + i, j]
-        cost = 0.0
-        for i in range(d + k):
-            cost += (x[c, i] if i < d else actions[c, i - d]) * image[d + i]
+                image[j] += entry * table[at(first + (d + k + i) * width + j)]
         outside = False
         for i in range(d):
-            value = image[i]
-            if not abs(value) <= limit:
-                outside = True
-                value = -limit if value < 0 else limit
-            x[c, i] = value
+            outside |= not abs(image[i]) <= limit
+            xs[at(c * d + i)] = image[i]
         if outside:
+            for i in range(d):
+                if not abs(image[i]) <= limit:
+                    x[c, i] = -limit if image[i] < 0 else limit
             cost += charge
             count += 1
         diverged[c] = outside
@@ -214,6 +232,6 @@ def _step(
         rewards[c] = -max(cost, 0.0) if abs(cost) < LARGEST else -LARGEST
         following = 0
         for j in range(n - 1):
-            following += uniform[c] >= thresholds[mode, j]
+            following += uniform[c] >= thresholds[at(mode), j]
         modes[c] = following
     return count
