@@ -30,7 +30,7 @@ class Layout:
         if variable.listed:
             fits = len(array) in (1, self.modes) and _squeezed(array.shape[1:], matrix)
             return array.reshape(-1, *matrix) if fits else None
-        if _squeezed(array.shape, matrix) or array.shape in ((1, *matrix), (*matrix, 1)):
+        if _squeezed(array.shape, matrix) or array.shape == Layout(1, self.axis)._full(*matrix):
             return array.reshape(1, *matrix)
         full = self._full(rows, columns)
         if array.shape != full and not _squeezed(array.shape, full):

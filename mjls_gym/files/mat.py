@@ -225,9 +225,11 @@ class _Parser:
             raise damaged("a sparse matrix is broken")
         counts = np.diff(starts.astype(np.int64))
         used = int(starts[-1])
-        # MATLAB labels the bytes of a logical matrix as doubles; each of them is true.
-        logical = flags[0] & _LOGICAL_FLAG
-        values = np.ones(len(rows)) if logical else self._values(part, flags[0], room)
+        if flags[0] & _LOGICAL_FLAG:  # MATLAB writes bytes, but labels them as doubles.
+            data = self._element(part, 8 * room, as_bytes=True)
+            values = data if len(data) in (used, len(rows)) else np.ones(len(rows))
+        else:
+            values = self._values(part, flags[0], room)
         if starts[0] != 0 or (counts < 0).any() or not 0 <= used <= min(len(rows), len(values)):
             raise damaged("a sparse matrix is broken")
         if ((rows[:used] < 0) | (rows[:used] >= shape[0])).any():
@@ -253,7 +255,7 @@ class _Parser:
             raise damaged("a size is no whole number")
         return [int(number) for number in array]
 
-    def _element(self, part: _Part, most: int) -> Array:
+    def _element(self, part: _Part, most: int, *, as_bytes: bool = False) -> Array:
         """The next data element, of at most `most` entries."""
         (word,) = struct.unpack(self._order + "I", part.read(4))
         kind, size = word & 0xFFFF, word >> 16
@@ -263,7 +265,7 @@ class _Parser:
             padding = -size % 8
         if kind not in _DTYPES or padding < 0:
             raise damaged("an element has an unknown type")
-        dtype = np.dtype(self._order + _DTYPES[kind])
+        dtype = np.dtype("u1" if as_bytes else self._order + _DTYPES[kind])
         if size % dtype.itemsize or size > most * dtype.itemsize:
             raise damaged("an element has an impossible length")
         data = part.read(size)
