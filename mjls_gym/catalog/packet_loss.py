@@ -1,0 +1,94 @@
+"""Plants whose commands cross a lossy channel."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag, expm
+
+from mjls_gym.arrays import real_array
+from mjls_gym.system import JumpSystem
+
+
+def packet_loss_system(
+    A: ArrayLike,
+    B: ArrayLike,
+    Q: ArrayLike,
+    R: ArrayLike,
+    *,
+    loss: float,
+    recovery: float | None = None,
+    hold: bool = False,
+    **options: Any,
+) -> JumpSystem:
+    """The discrete-time plant x' = Ax + Bu behind a two-state (Gilbert–Elliott) channel.
+
+    In mode 0 the command arrives; in mode 1 it is lost. The controller sees the mode, and pays
+    for the command that it sends.
+
+    Args:
+        A, B, Q, R: The plant and its cost weights, one matrix each.
+        loss: The probability that a delivered command is followed by a lost one.
+        recovery: The probability that a lost command is followed by a delivered one. By default
+            1 − `loss`, which makes losses independent.
+        hold: On a loss the actuator keeps its last input, in place of zero. That input is then
+            appended to the state; it starts at zero and has no cost of its own.
+        options: Further keywords of `JumpSystem`, in the plant's sizes. The first mode follows
+            the channel's stationary law unless `initial_mode` is given.
+    """
+    loss = _probability("loss", loss)
+    recovery = 1 - loss if recovery is None else _probability("recovery", recovery)
+    if options.get("initial_mode") is None:
+        options["initial_mode"] = np.array([recovery, loss] if loss else [1, 0], dtype=float)
+        options["initial_mode"] /= options["initial_mode"].sum()
+    plant = JumpSystem(A, B, Q, R, [[1 - loss, loss], [recovery, 1 - recovery]], **options)
+    if hold:
+        return _with_held_input(plant)
+    return plant.replace(B=[plant.B[0], np.zeros_like(plant.B[1])])
+
+
+def cart_pole() -> JumpSystem:
+    """Gymnasium's cart-pole, linearised upright and sampled at 20 Hz, behind a bursty channel.
+
+    The state is (position, velocity, angle, angular velocity) and the input a force, in SI units.
+    """
+    gravity, cart, pole, half_length, period = 9.8, 1.0, 0.1, 0.5, 0.05
+    total = cart + pole
+    # Accelerations as rows over (position, velocity, angle, angular velocity, force).
+    angular = np.array([0, 0, gravity, 0, -1 / total]) / (half_length * (4 / 3 - pole / total))
+    linear = (np.array([0, 0, 0, 0, 1]) - pole * half_length * angular) / total
+    rates = np.array([[0, 1, 0, 0, 0], linear, [0, 0, 0, 1, 0], angular, np.zeros(5)])
+    step = expm(period * rates).round(8) + 0.0  # The same bits on every machine.
+    A, B = step[:4, :4], step[:4, 4:]
+    return packet_loss_system(A, B, np.eye(4), 0.1, loss=0.1, recovery=0.7, initial_box=0.05)
+
+
+def _with_held_input(plant: JumpSystem) -> JumpSystem:
+    d, k = plant.n_states, plant.n_inputs
+    blank, rows = np.zeros((k, k)), [(0, 0), (0, k), (0, 0)]
+    drive = np.concatenate([plant.B, [np.eye(k), np.eye(k)]], axis=1)
+    A = np.array([block_diag(matrix, blank) for matrix in plant.A])
+    A[1, :, d:] = drive[1]
+    changes: dict[str, Any] = {
+        "A": A,
+        "B": [drive[0], np.zeros_like(drive[1])],
+        "Q": [block_diag(matrix, blank) for matrix in plant.Q],
+        "N": np.pad(plant.N, rows),
+        "noise": np.pad(plant.noise_matrix, rows) if plant.noise_matrix.size else 0.0,
+    }
+    if plant.gain_mask is not None:
+        changes["gain_mask"] = np.pad(plant.gain_mask, [(0, 0), (0, 0), (0, k)], constant_values=1)
+    if plant.initial_box is not None:
+        changes["initial_box"] = np.pad(plant.initial_box, (0, k))
+    else:
+        changes["initial_covariance"] = block_diag(plant.initial_moment, blank)
+    return plant.replace(**changes)
+
+
+def _probability(name: str, value: float) -> float:
+    number = real_array(name, value)
+    if number.ndim or not 0 <= number <= 1:
+        raise ValueError(f"{name} is a probability: one number from 0 to 1. Got {value!r}.")
+    return float(number)

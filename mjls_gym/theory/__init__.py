@@ -1,0 +1,1 @@
+"""What can be computed from the model: costs, gradients, stability and the optimum."""

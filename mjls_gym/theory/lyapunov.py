@@ -1,0 +1,164 @@
+"""The coupled Lyapunov equations P = W + T(P), for a second-moment operator T of any size."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from mjls_gym.arrays import Array
+from mjls_gym.theory.moments import (
+    MomentOperator,
+    diagonal_matrices,
+    diagonals,
+    symmetric,
+    transposed,
+)
+
+# Numbers of unknowns up to which a dense solve is the first choice, and the last resort.
+_DENSE_FIRST, _DENSE_AT_MOST = 600, 5000
+# The most numbers that GMRES keeps between restarts: 240 MB.
+_KRYLOV_NUMBERS = 30_000_000
+_TOLERANCE = 1e-13
+# A radius closer to 1 than this cannot be told from 1.
+MARGIN = 1e-13
+
+
+def solve_lyapunov(operator: MomentOperator, W: Array, guess: Array | None = None) -> Array | None:
+    """P = W + T(P) for semidefinite W, or None unless T has a spectral radius below 1.
+
+    For a definite W the solution settles stability by itself: P ⪰ W exactly when T is stable.
+    A singular W may hide an unstable state, so then a definite one is solved for first.
+    """
+    with np.errstate(all="ignore"):
+        units = operator.units(diagonals(W))
+        if not units.all():
+            units = operator.units(np.where(units > 0, units, units.max() or 1.0))
+        if not (np.isfinite(W).all() and np.isfinite(units).all()):
+            return None
+        equation = _Equation(operator, np.maximum(units, 1e-290))
+        size = (diagonals(W) / equation.units).max()
+        unit = diagonal_matrices(equation.units)
+        if definite(W - 1e-6 * size * unit):
+            return equation.solve_if_stable(W, guess)
+        if equation.solve_if_stable(unit, None) is None:
+            return None
+        return equation.solve(W, guess) if W.any() else np.zeros_like(W)
+
+
+def definite(matrices: Array) -> bool:
+    """Whether every matrix is positive definite. Cholesky's test does not depend on units."""
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(matrices)).all())
+    except np.linalg.LinAlgError:
+        return False
+
+
+class _Equation:
+    """The solvers, from the cheapest to the most patient. All measure P in `units`."""
+
+    def __init__(self, operator: MomentOperator, units: Array) -> None:
+        self.operator, self.units = operator, units
+        root = np.sqrt(units)
+        self.scale = root[:, :, None] * root[:, None, :]
+
+    def solve_if_stable(self, W: Array, guess: Array | None) -> Array | None:
+        P, solved = self._quickly(W, guess)
+        if solved and self._norm(P) < 1e9 * self._norm(W):
+            return P if definite(P - W / 2) else None
+        if self.operator.radius() >= 1 - MARGIN:
+            return None
+        return P if solved else self._patiently(W, P)
+
+    def solve(self, W: Array, guess: Array | None) -> Array:
+        P, solved = self._quickly(W, guess)
+        return P if solved else self._patiently(W, P)
+
+    def _quickly(self, W: Array, guess: Array | None) -> tuple[Array, bool]:
+        if self.operator.unknowns <= _DENSE_FIRST:
+            with suppress(np.linalg.LinAlgError):
+                return self._dense(W), True
+            return W, False
+        return self._krylov(W, W if guess is None else guess, lambda P: P, cycles=2)
+
+    def _patiently(self, W: Array, P: Array) -> Array:
+        small = self.operator.unknowns <= _DENSE_AT_MOST
+        P, solved = self._krylov(W, P, self._within_modes(), cycles=10 if small else 2000)
+        if solved:
+            return P
+        if small:
+            return self._dense(W)
+        raise ValueError(
+            "The closed loop is so close to instability that the Lyapunov equations of a system "
+            "of this size could not be solved. Lower gamma a little."
+        )
+
+    def _norm(self, P: Array) -> float:
+        return float(np.linalg.norm(P / self.scale))
+
+    def _dense(self, W: Array) -> Array:
+        a, b = np.triu_indices(W.shape[1])
+        scale = self.scale[:, a, b].ravel()
+        matrix = self.operator.dense()
+        matrix *= scale
+        matrix /= -scale[:, None]
+        matrix[np.diag_indices_from(matrix)] += 1
+        upper = np.linalg.solve(matrix, W[:, a, b].ravel() / scale) * scale
+        P = np.empty(W.shape)
+        P[:, a, b] = P[:, b, a] = upper.reshape(len(W), -1)
+        return P
+
+    def _krylov(
+        self, W: Array, P: Array, precondition: Callable[[Array], Array], cycles: int
+    ) -> tuple[Array, bool]:
+        """Restarted GMRES on upper triangles, from P. Also says whether it converged."""
+        modes, states, _ = W.shape
+        a, b = np.triu_indices(states)
+        upper, position = a * states + b, np.empty((states, states), dtype=np.intp)
+        position[a, b] = position[b, a] = np.arange(len(a))
+        scale = self.scale[:, a, b]
+
+        def pack(X: Array) -> Array:
+            packed: Array = X.reshape(modes, -1).take(upper, axis=1) / scale
+            return packed.ravel()
+
+        def unpack(x: Array) -> Array:
+            return precondition((x.reshape(modes, -1) * scale).take(position, axis=1))
+
+        def apply(x: Array) -> Array:
+            X = unpack(x)
+            return pack(X - self.operator(X))
+
+        linear = LinearOperator((scale.size, scale.size), matvec=apply, dtype=np.float64)
+        restart = int(np.clip(_KRYLOV_NUMBERS // scale.size, 10, 50))
+        for cycle in range(cycles + 1):
+            residual = pack(W - P + self.operator(P))
+            # Round-off in the residual grows with P; past 1e-3 W it would void the stability test.
+            goal = min(_TOLERANCE * self._norm(P), 1e-3 * self._norm(W))
+            error = np.linalg.norm(residual)
+            if error <= goal or not np.isfinite(error) or cycle == cycles:
+                break
+            step, _ = gmres(linear, residual, rtol=0, atol=goal / 2, restart=restart, maxiter=1)
+            P = symmetric(P + unpack(step))
+        return P, bool(error <= goal)
+
+    def _within_modes(self) -> Callable[[Array], Array]:
+        """The solver of the equations without jumps, by repeated squaring.
+
+        Slow, lightly damped motion within a long-lived mode is what stalls GMRES.
+        """
+        stay = np.sqrt(self.operator.transition.diagonal())
+        powers = [stay[:, None, None] * self.operator.M]
+        root = np.sqrt(self.units)
+        most = np.clip(_KRYLOV_NUMBERS // (2 * powers[0].size), 4, 50)
+        while len(powers) < most and abs(powers[-1] * root[:, :, None] / root[:, None]).max() > 0.1:
+            powers.append(powers[-1] @ powers[-1])
+
+        def precondition(X: Array) -> Array:
+            for power in powers:
+                X = X + transposed(power) @ X @ power
+            return X
+
+        return precondition
