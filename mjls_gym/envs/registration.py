@@ -12,7 +12,6 @@ from mjls_gym.envs.core import EPISODE_STEPS
 from mjls_gym.envs.single import JumpEnv
 from mjls_gym.envs.vector import JumpVectorEnv
 
-_RANDOM_ID = "MJLS-random-v0"
 _RANDOM = {"modes": 4, "states": 4, "inputs": 2, "system_seed": 0, "spectral_radius": 0.9}
 
 
@@ -25,13 +24,13 @@ def register() -> None:
         max_episode_steps=EPISODE_STEPS,
     )
     # Specs hold names, not matrices: they stay cheap to copy, and can be written as JSON.
-    for name in (*CATALOG, _RANDOM_ID):
+    for name in (*CATALOG, "random"):
         gym.register(
-            name,
+            f"MJLS-{name}-v0",
             entry_point=f"{__name__}:make_single",
             vector_entry_point=f"{__name__}:make_vector",
             max_episode_steps=EPISODE_STEPS,
-            kwargs={"name": name, **(_RANDOM if name == _RANDOM_ID else {})},
+            kwargs={"name": name, **(_RANDOM if name == "random" else {})},
         )
 
 
@@ -49,8 +48,8 @@ make_single.metadata = JumpEnv.metadata  # type: ignore[attr-defined]
 
 def _with_system(name: str, settings: dict[str, Any]) -> dict[str, Any]:
     if "system" in settings:
-        raise ValueError(f'{name} has its own system. Pass yours to "MJLS-v0".')
-    if name == _RANDOM_ID:
+        raise ValueError(f'MJLS-{name}-v0 has its own system. Pass yours to "MJLS-v0".')
+    if name == "random":
         modes, states, inputs, seed, radius = (settings.pop(key) for key in _RANDOM)
         system = random_system(modes, states, inputs, seed=seed, spectral_radius=radius)
         return {"system": system, **settings}
