@@ -1,1 +1,17 @@
 """Comparisons, the paper's experiments, speed, reports, and the `mjls` command."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mjls_bench.report import Report
+    from mjls_bench.sweep import Sweep
+
+__all__ = ["Report", "Sweep"]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that the command and its worker processes start quickly.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{name.lower()}"), name)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import hashlib
-import importlib
+import importlib.util
 import json
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,17 @@ def import_object(path: str) -> Any:
     if not hasattr(imported, name):
         raise ImportError(f"The module {module} has no {name}.")
     return getattr(imported, name)
+
+
+def module_source(name: str) -> bytes | None:
+    """The content of a module's .py file, if it has one here."""
+    try:
+        spec = importlib.util.find_spec(name)
+    except (ImportError, ValueError):
+        return None
+    if spec is None or spec.origin is None or not spec.origin.endswith(".py"):
+        return None
+    return Path(spec.origin).read_bytes()
 
 
 def _plain(value: object) -> Any:

@@ -1,0 +1,121 @@
+"""Building, training and scoring the algorithms of Stable-Baselines3 and sb3-contrib."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper, VecNormalize
+
+from mjls_agents.learner import LearningError
+from mjls_agents.sb3 import JumpVecEnv, ModelPolicy
+from mjls_bench.checkpoints import Meter
+from mjls_bench.jobs import import_object
+from mjls_gym.arrays import count
+
+_OVERFLOW = "The network's weights became infinite or NaN."
+
+
+def build_model(
+    algorithm: Any,
+    env_id: str,
+    keywords: Mapping[str, Any],
+    seed: int,
+    meter: Meter | None,
+    *,
+    policy: str | None = None,
+    n_envs: int = 1,
+    normalize: bool | Mapping[str, Any] = False,
+    **settings: Any,
+) -> BaseAlgorithm:
+    """`algorithm` at its stock settings but for `settings`, with the environment's γ, on the CPU.
+
+    Args:
+        policy: SB3's name for one, or "module:class". By default the stock one for the layout.
+        n_envs: The number of copies of the environment.
+        normalize: Whether to rescale actions to ±1 and use `VecNormalize`, or its keywords.
+    """
+    env: VecEnv
+    if count("n_envs", n_envs) == 1:
+        env = DummyVecEnv([lambda: gym.make(env_id, **keywords)])
+    else:
+        env = JumpVecEnv(env_id, n_envs, **keywords)
+    is_dict = isinstance(env.observation_space, gym.spaces.Dict)
+    gamma = settings.get("gamma", env.get_attr("gamma")[0])
+    if "gamma" in inspect.signature(algorithm).parameters:
+        settings["gamma"] = gamma
+    if meter is not None:
+        env = _MeteredVecEnv(env, meter)
+    if normalize is not False:
+        options: dict[str, Any] = {"gamma": gamma, "norm_obs_keys": ["x"] if is_dict else None}
+        options |= {} if normalize is True else normalize
+        env = VecNormalize(_UnitActions(env), **options)
+    policy = policy or ("MultiInputPolicy" if is_dict else "MlpPolicy")
+    model: BaseAlgorithm = algorithm(
+        import_object(policy) if ":" in policy else policy,
+        env,
+        seed=seed,
+        **({"device": "cpu"} | settings),
+    )
+    if not model.verbose and model.tensorboard_log is None:
+        # SB3's default logger leaves an empty folder behind for every run.
+        model.set_logger(Logger(None, []))
+    return model
+
+
+def learn(model: BaseAlgorithm, steps: int) -> None:
+    """`model.learn`, where weights that overflow are an outcome, as for any other learner."""
+    try:
+        model.learn(steps)
+    except (ValueError, RuntimeError) as error:
+        if _is_finite(model):
+            raise
+        raise LearningError(_OVERFLOW) from error
+
+
+def snapshot(model: BaseAlgorithm) -> tuple[ModelPolicy, object]:
+    """The policy, and a version that changes when it does."""
+    if not _is_finite(model):
+        raise LearningError(_OVERFLOW)
+    changes_with_each_step = model.get_vec_normalize_env() is not None
+    return ModelPolicy(model), None if changes_with_each_step else model._n_updates
+
+
+def _is_finite(model: BaseAlgorithm) -> bool:
+    return all(bool(torch.isfinite(weights).all()) for weights in model.policy.parameters())
+
+
+class _MeteredVecEnv(VecEnvWrapper):
+    def __init__(self, env: VecEnv, meter: Meter) -> None:
+        super().__init__(env)
+        self._meter = meter
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> Any:
+        self._meter.spend(self.num_envs)
+        return self.venv.step_wait()
+
+
+class _UnitActions(VecEnvWrapper):
+    """Gymnasium's `RescaleAction` to ±1, for a `VecEnv`."""
+
+    def __init__(self, env: VecEnv) -> None:
+        assert isinstance(env.action_space, gym.spaces.Box)
+        self._limit = env.action_space.high
+        super().__init__(env, action_space=gym.spaces.Box(-1, 1, self._limit.shape))
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_async(self, actions: Any) -> None:
+        self.venv.step_async(actions * self._limit)
+
+    def step_wait(self) -> Any:
+        return self.venv.step_wait()

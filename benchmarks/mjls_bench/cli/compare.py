@@ -1,0 +1,138 @@
+"""`mjls compare`: train agents and show how far each is from the optimum."""
+
+import sys
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mjls_bench.agents import AGENTS
+from mjls_bench.cli.options import Overwrite, with_env_options
+from mjls_bench.cli.report import Clock, ClockOption, names
+from mjls_gym.extras import require
+
+Workers = Annotated[
+    int | None,
+    typer.Option(min=1, help="Local processes, one thread each. [default: one for each core]"),
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Run on the workers of this Dask scheduler instead."),
+]
+
+_WITH_SB3 = ["npg", "npg-paper", "ppo", "a2c", "sac", "td3", "ddpg"]
+_WITHOUT_SB3 = ["npg", "npg-paper", "lspi", "certainty-equivalence"]
+
+
+@with_env_options
+def compare(
+    target: Annotated[
+        str,
+        typer.Argument(
+            metavar="ENV|SWEEP",
+            help="An id from `mjls envs`, the path of a system file, or a sweep's TOML file.",
+        ),
+    ],
+    *,
+    agents: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--agents",
+            "--agent",
+            metavar="NAME,...",
+            help=f"From {', '.join(AGENTS)}, or your own as module:factory. For a sweep: which "
+            f"of its agents to run. [default: {', '.join(_WITH_SB3)}]",
+        ),
+    ] = None,
+    steps: Annotated[
+        float | None,
+        typer.Option(
+            metavar="N", help="Environment steps for each run. [default: 10000, or the sweep's]"
+        ),
+    ] = None,
+    seeds: Annotated[
+        str | None,
+        typer.Option(
+            metavar="N|LIST", help="How many, or which, as in 7,8,9. [default: 3, or the sweep's]"
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(help="The folder for runs and report. [default: results/NAME]"),
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    clock: ClockOption = Clock.wall,
+    overwrite: Overwrite = False,
+    keywords: dict[str, Any],
+) -> None:
+    """Train agents and show how far each is from the exact optimum.
+
+    Runs are stored as they finish: the same command again does only what is missing.
+    """
+    from mjls_bench.planning import import_from
+    from mjls_bench.report import check_report_folder
+    from mjls_bench.sweep import Sweep
+    from mjls_bench.text import file_stem
+
+    import_from(Path())
+    given = {"steps": steps, "seeds": None if seeds is None else _seeds(seeds)}
+    changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    chosen = None if agents is None else names("--agents", agents)
+    out = out or Path("results", file_stem(Path(target).stem))
+    if not overwrite:
+        check_report_folder(out)
+    if _is_sweep(Path(target)):
+        if keywords:
+            raise ValueError(
+                f"{target} is a sweep: put {', '.join(keywords)} in the settings of its "
+                "environments, not on the command line."
+            )
+        sweep = Sweep.load(target, only=chosen, **changes)
+    else:
+        sweep = Sweep(
+            environments=[{"env": target, "settings": keywords}],
+            agents=chosen or _default_agents(),
+            **({"steps": 10_000, "seeds": 3} | changes),
+        )
+    report = sweep.run(out, workers=workers, scheduler=scheduler)
+    report.show(clock=clock.value)
+    page = report.write(out, clock=clock.value, overwrite=True)
+    print(f"\nThe report is {page}; the figures and results.csv are beside it.")
+    if report.failures:
+        print(
+            f"Error: {len(report.failures)} of the runs failed. Their files in {out / 'runs'} hold "
+            "the tracebacks, and the same command tries them again.",
+            file=sys.stderr,
+        )
+        raise typer.Exit(1)
+
+
+def _is_sweep(path: Path) -> bool:
+    """A TOML file may also be a system."""
+    if path.suffix.lower() != ".toml":
+        return False
+    text = path.read_text(encoding="utf-8-sig", errors="replace")
+    try:
+        return not tomllib.loads(text).keys().isdisjoint({"agents", "environments"})
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return "agents" in text
+
+
+def _seeds(text: str) -> int | list[int]:
+    try:
+        return [int(word) for word in text.split(",") if word] if "," in text else int(text)
+    except ValueError:
+        raise ValueError(
+            f"--seeds takes a count, or seeds with commas, as in 7,8,9. Got {text!r}."
+        ) from None
+
+
+def _default_agents() -> list[str]:
+    try:
+        require("sb3", "Comparing with Stable-Baselines3")
+    except ImportError as error:
+        print(f"{error}\nComparing this project's own learners.", file=sys.stderr)
+        return _WITHOUT_SB3
+    return _WITH_SB3

@@ -1,0 +1,120 @@
+"""The figure of a report: gap against steps and against seconds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from mjls_bench.rows import Row
+from mjls_bench.tables import zero_gain_gap
+from mjls_bench.text import one_line, short_count, short_number
+
+Styles = dict[str, dict[str, Any]]
+
+# Okabe and Ito's colours, then Paul Tol's. Markers and dashes repeat what the colours say.
+_COLOURS = (
+    *("#0072B2", "#56B4E9", "#009E73", "#CC79A7", "#D55E00", "#E69F00"),
+    *("#000000", "#882255", "#999933", "#332288", "#44AA99"),
+)
+_MARKERS = "osD^vP<>hXp*"
+_DASHES = ("-", "--", ":", "-.")
+
+# More curves than this are drawn in two rows of panels.
+_CROWDED = 8
+# Gaps outside these percentages are drawn at the edge.
+_LOWEST, _HIGHEST = 1e-8, 1e5
+
+
+def styles_for(rows: Iterable[Row]) -> Styles:
+    """One look for each agent throughout a report. Variants, as of ppo, share a colour."""
+    families: dict[str, list[str]] = {}
+    for name in dict.fromkeys(row.name for row in rows):
+        family = name.replace(" ", "-").split("-")[0]
+        while len(families.setdefault(family, [])) == len(_DASHES):
+            family += "+"
+        families[family].append(name)
+    return {
+        name: {
+            "color": _COLOURS[index % len(_COLOURS)],
+            "marker": _MARKERS[index % len(_MARKERS)],
+            "linestyle": _DASHES[variant],
+            "markerfacecolor": "white" if variant else None,
+        }
+        for index, names in enumerate(families.values())
+        for variant, name in enumerate(names)
+    }
+
+
+def gap_figure(title: str, rows: Sequence[Row], clock: str, styles: Styles) -> Figure:
+    groups = [list(rows)]
+    if len(rows) > _CROWDED:
+        learners = [row for row in rows if row.tags["kind"] == "learner"]
+        groups = [part for part in (learners, [row for row in rows if row not in learners]) if part]
+    heights = [max(3.5, 0.22 * len(part) + 1) for part in groups]
+    figure = Figure(figsize=(9.5, sum(heights)), dpi=130, layout="constrained")
+    figure.suptitle(one_line(title)[:90], parse_math=False)
+    parts = figure.subfigures(len(groups), 1, squeeze=False, height_ratios=heights)
+    for part, members in zip(parts[:, 0], groups, strict=True):
+        _draw_panels(part, members, clock, styles)
+    return figure
+
+
+def _draw_panels(part: SubFigure, rows: Sequence[Row], clock: str, styles: Styles) -> None:
+    by_steps, by_seconds = part.subplots(1, 2, sharey=True)
+    zero = zero_gain_gap(rows)
+    gaps = np.concatenate([[zero], *(row.gap for row in rows)])
+    finite = np.clip(gaps[np.isfinite(gaps)], _LOWEST, _HIGHEST)
+    low, high = (finite.min(), finite.max()) if finite.size else (1.0, 100.0)
+    margin = max(1.5, (high / low) ** 0.06)
+    bottom, top = low / margin, high * margin
+    for axes in (by_steps, by_seconds):
+        axes.set(xscale="log", yscale="log", ylim=(bottom, top * margin**0.5))
+        axes.grid(color="0.92")
+        axes.spines[["top", "right"]].set_visible(False)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter(FuncFormatter(lambda value, _: short_number(value)))
+            axis.set_minor_formatter(NullFormatter())
+    by_steps.xaxis.set_major_formatter(FuncFormatter(lambda value, _: short_count(round(value))))
+    by_steps.set(xlabel="environment steps", ylabel="gap to the optimum (%)")
+    by_seconds.set(xlabel=f"{'CPU ' if clock == 'cpu' else ''}seconds of training")
+
+    handles = []
+    for row in rows:
+        style = styles[row.name] | {"markersize": 4, "linewidth": 1.4}
+        _draw_curve(by_steps, np.array(row.steps, float), row, (low, top), style)
+        # Before its first iteration a learner has taken no time worth showing.
+        seconds = np.where(row.median("steps_used") > 0, row.median(f"{clock}_seconds"), math.nan)
+        _draw_curve(by_seconds, seconds, row, (low, top), style)
+        handles.append(Line2D([], [], label=one_line(row.label)[:40], **style))
+    if math.isfinite(zero):
+        for axes in (by_steps, by_seconds):
+            line = axes.axhline(zero, color="0.45", linewidth=1, linestyle=(0, (6, 3)), zorder=1)
+        line.set_label("zero gain")
+        handles.append(line)
+    if (gaps[1:] > top).any():
+        for axes in (by_steps, by_seconds):
+            band = axes.axhspan(top / margin**0.5, top * margin**0.5, color="0.88", zorder=0)
+        band.set_label("diverged or off the scale")
+        handles.append(band)
+    # A label given with its handle is shown even if it starts with an underscore.
+    labels = [str(handle.get_label()) for handle in handles]
+    legend = by_seconds.legend(
+        handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def _draw_curve(
+    axes: Axes, x: Any, row: Row, limits: tuple[float, float], style: dict[str, Any]
+) -> None:
+    axes.plot(x, np.clip(row.gap, *limits), **style)
+    low, high = (np.clip(end, limits[0] / 100, limits[1]) for end in row.interval)
+    axes.fill_between(x, low, high, color=style["color"], alpha=0.13, linewidth=0)

@@ -1,0 +1,226 @@
+"""The report on a comparison: tables for the terminal, a Markdown page, figures and a CSV file."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from mjls_bench import tables
+from mjls_bench.agents import nearest
+from mjls_bench.jobs import Run, to_json
+from mjls_bench.planning import TRAIN
+from mjls_bench.rows import Row, group
+from mjls_bench.store import Store
+from mjls_bench.text import file_stem, markdown, one_line, spreadsheet
+from mjls_gym.atomic import StrPath, atomic_write, check_writable
+
+ClockName = Literal["wall", "cpu"]
+
+PAGE, CSV = "report.md", "results.csv"
+
+_METHOD = """\
+The gap is the cost above the exact optimum, in percent: the interquartile mean over seeds of the
+final policy, with a 95 % bootstrap interval. "To 10 %" and "to 1 %" are the first checkpoint from
+which that mean stays so low. A run that diverged, stopped or failed has an infinite gap. Agents
+with a smaller budget stop at an earlier step count: compare them in the table of common counts.
+"""
+_CLOCKS = {
+    "wall": "Seconds are wall-clock time",
+    "cpu": "Seconds are CPU time, which other work on the same cores disturbs less than wall time",
+}
+
+
+class Report:
+    """Runs of `Sweep.run`, grouped by environment and agent."""
+
+    def __init__(self, runs: Iterable[Run]) -> None:
+        self._runs = list(runs)
+        self._sections = group(self._runs)
+
+    @classmethod
+    def load(cls, folder: StrPath) -> Report:
+        """The report on every run of a comparison that is stored in `folder`."""
+        runs = [run for run in Store(folder).runs() if run.job.function == TRAIN]
+        if not runs:
+            raise FileNotFoundError(
+                f"{folder} holds no runs of a comparison. Give the folder that `mjls compare` "
+                "wrote to (its --out)."
+            )
+        return cls(runs)
+
+    @property
+    def failures(self) -> list[str]:
+        """A message for each run that raised or crashed. A diverged run is a result, not one."""
+        return [f"{run.job}: {run.error}" for run in self._runs if run.error]
+
+    def records(self) -> list[dict[str, Any]]:
+        """The lines of the CSV file, one for each run and checkpoint: fit for a data frame."""
+        return [
+            {"environment": name, "agent": row.name} | record
+            for name, rows in self._sections.items()
+            for row in rows
+            for record in _records(row)
+        ]
+
+    def show(self, *, clock: ClockName = "wall") -> None:
+        """Print the tables."""
+        _check_clock(clock)
+        console = Console()
+        if not console.is_terminal:
+            console.width = 200
+        for name, rows in self._sections.items():
+            console.print(Text(f"\n{one_line(name)}", style="bold"))
+            console.print(_rich_table(tables.final_table(rows, clock), len(rows)))
+            if len({row.budget for row in rows if not row.tags["own_budget"]}) > 1:
+                console.print("\nGap % at common step counts", highlight=False)
+                console.print(_rich_table(tables.common_table(rows), len(rows)))
+            for note in tables.notes(rows):
+                console.print(Text(one_line(note)), soft_wrap=True)
+
+    def write(
+        self,
+        folder: StrPath,
+        *,
+        clock: ClockName = "wall",
+        headline: Collection[str] = (),
+        overwrite: bool = False,
+    ) -> Path:
+        """Write report.md, results.csv and a figure for each environment. Returns the page's path.
+
+        Args:
+            folder: Where to.
+            clock: Whether seconds are wall-clock or CPU time.
+            headline: Names of agents. Also draws these alone, on the first environment, as
+                headline.png.
+            overwrite: Replace the files of an earlier report.
+        """
+        from mjls_bench.curves import gap_figure, styles_for
+
+        _check_clock(clock)
+        figures: dict[str, tuple[str, list[Row]]] = {}
+        for name, rows in self._sections.items():
+            stem = f"gap-{file_stem(name)}"
+            while f"{stem}.png" in figures:
+                stem += "-2"
+            figures[f"{stem}.png"] = name, rows
+        texts = {PAGE: self._page(clock, list(figures)), CSV: self._csv()}
+        if headline:
+            figures["headline.png"] = self._headline(headline)
+        folder = Path(folder)
+        for file_name in (*texts, *figures):
+            check_writable(folder / file_name, overwrite=overwrite)
+        styles = styles_for(row for rows in self._sections.values() for row in rows)
+        for file_name, (name, rows) in figures.items():
+            with atomic_write(folder / file_name, overwrite=overwrite) as file:
+                gap_figure(name, rows, clock, styles).savefig(file, format="png")
+        for file_name, text in texts.items():
+            with atomic_write(folder / file_name, overwrite=overwrite) as file:
+                file.write(text.encode())
+        return folder / PAGE
+
+    def _headline(self, agents: Collection[str]) -> tuple[str, list[Row]]:
+        name, rows = next(iter(self._sections.items()))
+        known = [row.name for row in rows]
+        for agent in agents:
+            if agent not in known:
+                raise ValueError(f"{name} has no runs of {agent!r}.{nearest(agent, known)}")
+        return name, [row for row in rows if row.name in agents]
+
+    def _csv(self) -> str:
+        records = self.records()
+        text = io.StringIO()
+        writer = csv.DictWriter(text, list(records[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows({key: _cell(value) for key, value in each.items()} for each in records)
+        return text.getvalue()
+
+    def _page(self, clock: str, figures: Sequence[str]) -> str:
+        blocks = [
+            "# Benchmark report",
+            f"{_METHOD}{_CLOCKS[clock]}: the median over seeds, on one thread, without\n"
+            f"evaluation, imports or compilation. Every checkpoint is in [{CSV}]({CSV}).",
+        ]
+        for (name, rows), figure in zip(self._sections.items(), figures, strict=True):
+            blocks += [f"## {markdown(name)}", _markdown_table(tables.final_table(rows, clock))]
+            blocks += ["\n".join(f"- {markdown(note)}" for note in tables.notes(rows))]
+            if len((common := tables.common_table(rows))[0]) > 1:
+                blocks += ["Gap % at common step counts:", _markdown_table(common)]
+            blocks += [f"![Gap against steps and against seconds]({figure})"]
+        blocks += ["## Settings", _markdown_table(self._settings(), numeric=False)]
+        machines = (
+            f"{run.hardware['processor']}, {run.hardware['cores']} cores, {run.hardware['system']}"
+            f"; {', '.join(' '.join(package) for package in run.packages.items())}"
+            for run in self._runs
+            if run.hardware
+        )
+        blocks += ["## Hardware and versions"]
+        blocks += ["\n".join(f"- {markdown(line)}" for line in sorted(set(machines)))]
+        return "\n\n".join(blocks) + "\n"
+
+    def _settings(self) -> tables.Table:
+        lines = dict.fromkeys(
+            (row.name, row.settings["agent"]["factory"], to_json(row.settings["agent"]["settings"]))
+            for rows in self._sections.values()
+            for row in rows
+        )
+        return [["agent", "built by", "settings"], *map(list, lines)]
+
+
+def check_report_folder(folder: Path) -> None:
+    """Raise if a report in `folder` would replace files that no comparison there has written."""
+    if not Store(folder).folder.is_dir():
+        for path in (folder / PAGE, folder / CSV, *folder.glob("gap-*.png")):
+            check_writable(path, overwrite=False)
+
+
+def _check_clock(clock: str) -> None:
+    if clock not in _CLOCKS:
+        raise ValueError(f"clock must be 'wall' or 'cpu', got {clock!r}.")
+
+
+def _records(row: Row) -> Iterator[dict[str, Any]]:
+    columns = {"gap_percent": row.gaps}
+    columns |= {key: row.column(key) for key in ("wall_seconds", "cpu_seconds")}
+    for index, run in enumerate(row.runs):
+        if run.error or run.result["stopped"]:
+            outcome = "failed" if run.error else "stopped"
+        else:
+            outcome = "diverged" if row.gaps[index, -1] == float("inf") else "finished"
+        for point, steps in enumerate(row.steps):
+            yield {
+                **{"seed": run.job.seed, "budget": row.budget, "steps": steps},
+                **{key: float(values[index, point]) for key, values in columns.items()},
+                "reference": "local optimum" if row.constrained else "optimum",
+                "outcome": outcome,
+            }
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return spreadsheet(value) if isinstance(value, str) else value
+
+
+def _rich_table(table: tables.Table, agents: int) -> RichTable:
+    header, *lines = table
+    rich = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    rich.add_column(header[0], overflow="fold")
+    for title in header[1:]:
+        rich.add_column(title, justify="right", overflow="fold")
+    for number, line in enumerate(lines):
+        rich.add_row(*(Text(one_line(cell)) for cell in line), style="dim" * (number >= agents))
+    return rich
+
+
+def _markdown_table(table: tables.Table, *, numeric: bool = True) -> str:
+    header, *lines = ([markdown(cell) for cell in line] for line in table)
+    rule = ["---", *["---:" if numeric else "---"] * (len(header) - 1)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in (header, rule, *lines))

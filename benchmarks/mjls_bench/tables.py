@@ -1,0 +1,72 @@
+"""The tables and notes of a report as plain text, for the terminal and for Markdown alike."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from mjls_bench.rows import Row
+from mjls_bench.text import short_count, short_number
+
+Table = list[list[str]]
+
+
+def zero_gain_gap(rows: Sequence[Row]) -> float:
+    cost = rows[0].tags["zero_gain_cost"]
+    return math.inf if cost is None else _gap(cost, rows[0])
+
+
+def final_table(rows: Sequence[Row], clock: str) -> Table:
+    """A header, a line for each agent at its budget, and the reference lines."""
+    seconds = "CPU s" if clock == "cpu" else "seconds"
+    table = [["agent", "steps", "gap %", "95 % interval", "to 10 %", "to 1 %", seconds, "diverged"]]
+    for row in rows:
+        ends = (short_number(end[-1]) for end in row.interval)
+        reached = (row.steps_to(percent) for percent in (10, 1))
+        table.append(
+            [
+                *(row.label, short_count(row.budget), short_number(row.gap[-1])),
+                " to ".join(ends) if len(row.runs) > 1 else "–",
+                *("–" if steps is None else short_count(steps) for steps in reached),
+                short_number(row.median(f"{clock}_seconds")[-1]),
+                f"{row.diverged}/{len(row.runs)}",
+            ]
+        )
+    references = [("zero gain", zero_gain_gap(rows))]
+    costs = sorted({row.tags["constrained_cost"] for row in rows if row.constrained})
+    references += [("constrained local optimum", _gap(cost, rows[0])) for cost in costs]
+    references += [("optimum", 0.0)]
+    return table + [[name, "", short_number(gap), *[""] * 5] for name, gap in references]
+
+
+def common_table(rows: Sequence[Row]) -> Table:
+    """The gap at each power of ten from 1000, and at each budget that another agent reaches too."""
+    budgets = sorted(row.budget for row in rows)
+    shared = budgets[-2:][0]
+    counts = {*budgets[:-1], *(10**power for power in range(3, len(str(shared))))}
+    counts = {steps for steps in counts if sum(steps in row.steps for row in rows) > 1}
+    table = [["agent", *map(short_count, sorted(counts))]]
+    for row in rows:
+        gaps = dict(zip(row.steps, map(short_number, row.gap), strict=True))
+        table.append([row.label, *(gaps.get(steps, "") for steps in sorted(counts))])
+    return table
+
+
+def notes(rows: Sequence[Row]) -> list[str]:
+    """The optimal cost, and what a reader must know about single rows."""
+    found = [f"The optimal cost is {rows[0].tags['optimal_cost']:.6g}."]
+    if warning := rows[0].tags["warning"]:
+        found.append(f"Warning: {warning}")
+    for row in rows:
+        if row.constrained:
+            found.append(
+                f"† {row.name} is measured against the best gains found under its constraint, a "
+                f"local optimum of cost {row.tags['constrained_cost']:.6g}."
+            )
+        for outcome, number, reason in row.reasons():
+            found.append(f"{row.name} {outcome} in {number} of {len(row.runs)} runs: {reason:.400}")
+    return found
+
+
+def _gap(cost: float, row: Row) -> float:
+    return float(100 * (cost / row.tags["optimal_cost"] - 1))

@@ -1,0 +1,42 @@
+"""Numbers as a report shows them, and a user's text made safe for where it goes."""
+
+from __future__ import annotations
+
+import math
+import re
+
+
+def short_count(number: int) -> str:
+    """2000 as 2k and 125000000 as 125M, where that loses nothing."""
+    for unit, size in (("G", 10**9), ("M", 10**6), ("k", 10**3)):
+        if number >= size and number % (size // 100) == 0:
+            return f"{number / size:g}{unit}"
+    return str(number)
+
+
+def short_number(value: float) -> str:
+    """Three significant digits."""
+    if not math.isfinite(value):
+        return "–" if math.isnan(value) else "∞"
+    if 1000 <= abs(value) < 100_000:
+        return f"{float(f'{value:.3g}'):.0f}"
+    return re.sub(r"e\+?(-?)0*(?=\d)", r"e\1", f"{value:.3g}")
+
+
+def one_line(text: str) -> str:
+    """Without line breaks or a terminal's control characters."""
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
+
+
+def markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&~$#])", r"\\\1", one_line(text))
+
+
+def spreadsheet(text: str) -> str:
+    """A spreadsheet would run text that starts like a formula."""
+    text = one_line(text)
+    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
+
+
+def file_stem(text: str) -> str:
+    return "-".join(re.findall(r"[a-z0-9]+", text.lower()))[:60]
