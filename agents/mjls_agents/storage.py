@@ -12,6 +12,8 @@ import numpy as np
 
 from mjls_gym.arrays import Array
 from mjls_gym.atomic import StrPath, atomic_write
+from mjls_gym.files import limits
+from mjls_gym.files.errors import naming
 from mjls_gym.files.npz import read_npz
 
 FORMAT = "mjls-agent"
@@ -32,8 +34,12 @@ def write_agent(path: StrPath, content: dict[str, Any], *, overwrite: bool) -> N
         return {"array": name}
 
     header = json.dumps({"format": FORMAT, "version": VERSION} | content, default=encode)
+    arrays["header"] = np.frombuffer(header.encode(), np.uint8)
+    with naming(path):  # A file that could not be read again is not written.
+        numbers = sum(array.size for array in arrays.values())
+        limits.check_limit(numbers, limits.MAX_NUMBERS, "numbers")
     with atomic_write(path, overwrite=overwrite) as file:
-        np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **arrays)
+        np.savez(file, **arrays)
 
 
 def read_agent(path: StrPath) -> dict[str, Any]:
@@ -43,10 +49,13 @@ def read_agent(path: StrPath) -> dict[str, Any]:
     def decode(value: dict[str, Any]) -> object:
         return arrays[value["array"]] if value.keys() == {"array"} else value
 
+    header = arrays["header"].tobytes() if "header" in arrays else b""
+    with naming(path):
+        limits.check_limit(header.count(b"[") + header.count(b"{"), limits.MAX_TEXT_LISTS, "lists")
     try:
-        content = json.loads(arrays["header"].tobytes(), object_hook=decode)
+        content = json.loads(header, object_hook=decode)
         ours, version = content["format"] == FORMAT, int(content["version"])
-    except (KeyError, TypeError, ValueError, RecursionError):
+    except (KeyError, TypeError, ValueError, OverflowError, RecursionError):
         ours, version = False, 0
     if not ours:
         raise ValueError(f"{path} is not a saved agent. Give a file written by an agent's save().")

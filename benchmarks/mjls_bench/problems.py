@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import difflib
 import os
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 
-import mjls_gym
+from mjls_gym import JumpSystem
 from mjls_gym.atomic import StrPath
+from mjls_gym.files import read_system
 
 _READING_OPTIONS = ("mode_axis", "variables")
 
@@ -36,27 +38,49 @@ def is_file(id_or_path: StrPath) -> bool:
     raise ValueError(f"{name!r} is neither an environment id nor a file. {hint}")
 
 
-def resolve(id_or_path: StrPath, **keywords: Any) -> tuple[str, dict[str, Any]]:
-    """The id and keywords for `gym.make`. A file is read here, so the result travels without it.
+@dataclass(frozen=True)
+class OpenProblem:
+    """`env` is `gym.make(env_id, **keywords)`. `reading` says how a file was read, if one was."""
 
-    `mode_axis` and `variables` go to `load_system`; the other keywords are passed on.
+    env_id: str
+    keywords: dict[str, Any]
+    env: gym.Env[Any, Any]
+    reading: str | None
+
+    @property
+    def system(self) -> JumpSystem:
+        system: JumpSystem = self.env.get_wrapper_attr("system")
+        return system
+
+
+def open_problem(id_or_path: StrPath, **keywords: Any) -> OpenProblem:
+    """The problem with this id or path. A file is read here, so the result travels without it.
+
+    `mode_axis` and `variables` go to `load_system`, and the other keywords to `gym.make`.
     """
-    reading = {name: keywords.pop(name) for name in _READING_OPTIONS if name in keywords}
+    options = {name: keywords.pop(name) for name in _READING_OPTIONS if name in keywords}
+    env_id, report = os.fspath(id_or_path).removeprefix("mjls_gym:"), None
     if is_file(id_or_path):
-        return "MJLS-v0", keywords | {"system": mjls_gym.load_system(id_or_path, **reading)}
-    if reading:
+        reading = read_system(id_or_path, **options)
+        env_id, report, keywords["system"] = "MJLS-v0", reading.report, reading.system
+    elif options:
         raise ValueError(
             f"--mode-axis and --var say how to read a file, but {id_or_path} is an id. "
             "Leave them out."
         )
-    return os.fspath(id_or_path).removeprefix("mjls_gym:"), keywords
+    try:
+        return OpenProblem(env_id, keywords, gym.make(env_id, **keywords), report)
+    except (TypeError, AssertionError, gym.error.Error) as error:
+        reason = str(error).split(" was raised from")[0].split("() ")[-1]
+        raise ValueError(f"{os.fspath(id_or_path)}: {reason}.") from error
+
+
+def resolve(id_or_path: StrPath, **keywords: Any) -> tuple[str, dict[str, Any]]:
+    """The id and keywords for `gym.make`."""
+    problem = open_problem(id_or_path, **keywords)
+    return problem.env_id, problem.keywords
 
 
 def make_env(id_or_path: StrPath, **keywords: Any) -> gym.Env[Any, Any]:
-    """`gym.make` for an id or a path, with the keywords of `resolve`."""
-    env_id, keywords = resolve(id_or_path, **keywords)
-    try:
-        return gym.make(env_id, **keywords)
-    except TypeError as error:
-        reason = str(error).split(" was raised from")[0].split("() ")[-1]
-        raise ValueError(f"{os.fspath(id_or_path)}: {reason}.") from error
+    """`gym.make` for an id or a path."""
+    return open_problem(id_or_path, **keywords).env

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 from pathlib import Path
 
 import numpy as np
@@ -86,14 +87,18 @@ def _read_table(path: Path, shape: tuple[int, int, int]) -> Array:
     try:
         names = next((row for row in rows if "mode" in map(str.lower, row)), [])
         names = [name.lower() for name in names]
-        if sorted(filter(None, names)) != sorted(header):
+        ours = [name for name in names if re.fullmatch(r"mode|input|x\d+", name)]
+        if sorted(ours) != sorted(header):
             shown = header if states <= 4 else [*header[:3], "...", header[-1]]
             raise ValueError(f"for this system the columns must be {', '.join(shown)}.")
         columns = [names.index(name) for name in header]
+        named = [i for i, name in enumerate(names) if name]
         for row in filter(any, rows):
-            if len(row) <= max(columns) or sum(map(bool, row)) != len(header):
-                raise ValueError(f"line {reader.line_num} should hold {len(header)} numbers.")
-            mode, index, *values = (_number(row[i], reader.line_num) for i in columns)
+            if len(row) <= max(columns) or any(row[max(named) + 1 :]):
+                raise ValueError(f"line {reader.line_num} should have {len(named)} cells.")
+            # Semicolons are the separator where the comma is the decimal mark.
+            cells = (row[i].replace(",", ".") if separator == ";" else row[i] for i in columns)
+            mode, index, *values = (_number(cell, reader.line_num) for cell in cells)
             if (mode, index) in gains or mode not in range(modes) or index not in range(inputs):
                 raise ValueError(
                     f"line {reader.line_num}: mode {mode:g}, input {index:g} is repeated or not "

@@ -44,6 +44,11 @@ def read_npz(path: StrPath) -> dict[str, Array]:
 def _count(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> int:
     """The number of entries that a member's header declares, checked against the member's size."""
     name = member.filename.removesuffix(".npy")
+    if member.filename in ("data", "policy.pth"):
+        raise ValueError(
+            "this is a Stable-Baselines3 model, which holds pickles and is never loaded here. "
+            "Load it in Python, and score it with mjls_gym.evaluate."
+        )
     if name == member.filename:
         raise ValueError(f"this is a zip archive but not an .npz: it holds {name!r:.60}.")
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):

@@ -6,6 +6,7 @@ import json
 import re
 import tomllib
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +20,18 @@ def read_text(path: Path) -> str:
     limits.check_file(path, limits.MAX_TEXT_BYTES)
     data = path.read_bytes()
     check_text(data)
-    # Numbers, brackets and known keys are ASCII, which code pages share: only notes can suffer.
-    text = data.decode(json.detect_encoding(data), errors="replace")
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = _decode(data).replace("\r\n", "\n").replace("\r", "\n")
     # A second byte-order mark, DOS's end mark, and what a copy from a PDF or web page brings.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ").replace("\u2212", "-")
+
+
+def _decode(data: bytes) -> str:
+    """Numbers and keys are ASCII, which code pages share: a wrong one hurts notes only."""
+    # In Japanese Windows's, half a character can look like a backslash.
+    for encoding in (json.detect_encoding(data), "cp932"):
+        with suppress(UnicodeDecodeError):
+            return data.decode(encoding)
+    return data.decode("cp1252", errors="replace")
 
 
 def check_text(data: bytes) -> None:

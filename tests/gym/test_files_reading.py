@@ -111,10 +111,10 @@ def test_typed_layouts_give_the_same_system(kind, tmp_path):
     assert load_system(write(tmp_path, ".json", TYPED[kind])) == SMALL
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "cp932"])
 @pytest.mark.parametrize("suffix", [".json", ".TOML"])
 def test_encodings_and_windows_line_ends(encoding, suffix, tmp_path):
-    content = FIRST | {"note": "à 5 °C"}
+    content = FIRST | {"note": "性能" if encoding == "cp932" else "à 5 °C"}
     toml = "".join(f"{key} = {as_json(value)}\n" for key, value in content.items())
     text = as_json(content) if suffix == ".json" else toml
     path = tmp_path / f"plant{suffix}"

@@ -119,7 +119,7 @@ def test_gains_of_another_system_are_refused(suffix):
 
 
 def test_gains_from_a_spreadsheet(tmp_path):
-    header, *rows = (SAMPLES / "gains-v1.csv").read_text().replace(",", ";").splitlines()
+    header, *rows = (SAMPLES / "gains-v1.csv").read_text().translate({44: ";", 46: ","}).split()
     lines = ["sep=;", header.upper() + ";", *(row + ";" for row in reversed(rows)), ";;;;"]
     (tmp_path / "K.csv").write_text("\r\n".join(lines), encoding="utf-16")
     assert np.array_equal(load_gains(tmp_path / "K.csv", SYSTEM), GAINS)

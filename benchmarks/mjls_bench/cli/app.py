@@ -7,6 +7,14 @@ from typing import Annotated, NoReturn
 
 import typer
 
+from mjls_bench.cli.compare import compare
+from mjls_bench.cli.envs import envs
+from mjls_bench.cli.evaluate import evaluate
+from mjls_bench.cli.report import report
+from mjls_bench.cli.simulate import simulate
+from mjls_bench.cli.solve import solve
+from mjls_bench.cli.train import train
+
 app = typer.Typer(
     name="mjls",
     no_args_is_help=True,
@@ -35,7 +43,14 @@ def _root(
     """Solve Markov jump linear systems, train agents on them, and compare with the optimum."""
 
 
-# Subcommands, in the order of the help: app.command()(NAME)
+# In the order of the help.
+app.command()(envs)
+app.command()(solve)
+app.command()(train)
+app.command()(evaluate)
+app.command()(simulate)
+app.command()(compare)
+app.command()(report)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -5,6 +5,7 @@ import inspect
 import tomllib
 from collections.abc import Callable, Iterable
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -22,7 +23,12 @@ Environment = Annotated[
         help="An id from `mjls envs`, or the path of a .mat, .npz, .json or .toml system.",
     ),
 ]
+CONTROLLER_HELP = "A saved agent, or gains in a .mat, .json or .csv file."
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
+Export = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Write the gains to a .mat, .json or .csv file."),
+]
 Seed = Annotated[int, typer.Option(min=0, help="Fixes the random numbers.")]
 
 
@@ -41,10 +47,11 @@ def assignments(option: str, items: Iterable[str] | None) -> dict[str, str]:
 
 def settings(option: str, items: Iterable[str] | None) -> dict[str, Any]:
     """As `assignments`, with numbers, booleans, lists and none read as such."""
-    return {key: _value(text) for key, text in assignments(option, items).items()}
+    return {key: parse_value(text) for key, text in assignments(option, items).items()}
 
 
-def _value(text: str) -> Any:
+def parse_value(text: str) -> Any:
+    """A word of the command line as a number, boolean, list or none; else as it is."""
     words = {"true": True, "false": False, "none": None}
     if text.lower() in words:
         return words[text.lower()]

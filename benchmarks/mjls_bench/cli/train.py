@@ -1,0 +1,96 @@
+"""`mjls train`: train one learner and save it."""
+
+import sys
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mjls_bench.agents import AGENTS, find_agent
+from mjls_bench.cli.options import (
+    Environment,
+    Export,
+    Overwrite,
+    Seed,
+    settings,
+    with_env_options,
+)
+
+_LEARNERS = [name for name, agent in AGENTS.items() if agent.factory.startswith("mjls_agents:")]
+_DEFAULT_STEPS = 100_000
+
+
+@with_env_options
+def train(
+    env: Environment,
+    *,
+    agent: Annotated[
+        str, typer.Option(metavar="NAME", help=f"One of {', '.join(_LEARNERS)}.")
+    ] = "npg",
+    steps: Annotated[
+        float | None,
+        typer.Option(
+            metavar="N",
+            help=f"Environment steps. [default: {_DEFAULT_STEPS}; for npg-paper, the paper's]",
+        ),
+    ] = None,
+    given: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="A setting of the learner, such as batch_size=500. initial_gains also takes "
+            "the name of a file. Repeatable.",
+        ),
+    ] = None,
+    seed: Seed = 0,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Where to save the agent. [default: new, in results/]"),
+    ] = None,
+    export: Export = None,
+    overwrite: Overwrite = False,
+    keywords: dict[str, Any],
+) -> None:
+    """Train a learner, save it, and give its exact gap to the optimum."""
+    import mjls_gym
+    from mjls_bench.cli import controllers
+    from mjls_bench.problems import open_problem
+    from mjls_bench.training import build
+    from mjls_gym.arrays import count
+    from mjls_gym.atomic import check_writable
+
+    if agent not in _LEARNERS and (agent in AGENTS or ":" in agent):
+        raise ValueError(
+            f"mjls train saves this project's learners: {', '.join(_LEARNERS)}. To train and score "
+            f"{agent}, run: mjls compare {env} --agents {agent}. To keep its model, train it in "
+            "Python, as docs/libraries.md shows."
+        )
+    chosen = find_agent(agent, settings("--set", given))
+    budget = count("--steps", (chosen.steps or _DEFAULT_STEPS) if steps is None else steps)
+    out = out or controllers.unused_path(f"{Path(env).stem} {agent}", ".npz")
+    check_writable(out, overwrite=overwrite)
+    controllers.check_export(export, overwrite)
+    if export and export.resolve() == out.resolve():
+        raise ValueError("--out and --export name the same file. Give each its own.")
+    problem = open_problem(env, **keywords)
+    system = problem.system
+    if isinstance(start := chosen.settings.get("initial_gains"), str):
+        controller = controllers.load_controller(Path(start), system)
+        chosen.settings["initial_gains"] = controllers.gains_of(controller)
+    try:
+        learner = build(chosen, problem.env_id, problem.keywords, seed)
+    except TypeError as error:
+        raise ValueError(f"--set: {str(error).split('() ')[-1]}.") from error
+    controllers.show_system(env, system)
+    mjls_gym.solve(system)  # Nothing can be learned on a system that cannot be stabilised.
+
+    began = time.perf_counter()
+    learner.learn(budget, progress_bar=sys.stdout.isatty())
+    seconds = time.perf_counter() - began
+    learner.save(out, overwrite=overwrite)
+    print(f"{agent} took {learner.num_timesteps:,} steps in {seconds:.1f} s. It is saved in {out}.")
+    controllers.export_gains(learner.gains, export, overwrite)
+    controllers.show_score(system, learner)
+    controllers.show_gains(learner.gains)
