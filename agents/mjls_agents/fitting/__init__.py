@@ -1,0 +1,1 @@
+"""What `LSPI` and `CertaintyEquivalence` share: they fit all the transitions ever sampled."""

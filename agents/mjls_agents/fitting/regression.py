@@ -1,0 +1,132 @@
+"""Least squares for each mode over a growing set of samples, in bounded memory."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mjls_gym.arrays import Array, real_array
+
+# Directions in which scaled regressors vary less than this count as never excited.
+_RANK = 1e-10
+
+
+class Regression:
+    """Rows [features, targets] in groups, each kept as the triangle R of its QR factorisation.
+
+    R has all that least squares needs. Unlike the normal equations it does not square the
+    condition number, which matters when the states of an unstable start span many decades.
+    """
+
+    def __init__(self, groups: int, features: int, targets: int) -> None:
+        self.features = features
+        self.triangles = np.zeros((groups, features + targets, features + targets))
+        self.counts = np.zeros(groups)
+
+    def add(self, groups: Array, rows: Array) -> None:
+        for group in np.unique(groups):
+            new = rows[groups == group]
+            self.triangles[group] = np.linalg.qr(np.vstack([self.triangles[group], new]), "r")
+            self.counts[group] += len(new)
+
+    def pooled(self) -> Regression:
+        """All groups as one."""
+        size = self.triangles.shape[1]
+        pooled = Regression(1, self.features, size - self.features)
+        pooled.triangles[0] = np.linalg.qr(self.triangles.reshape(-1, size), "r")
+        pooled.counts[0] = self.counts.sum()
+        return pooled
+
+    def sizes(self, group: int | None = None) -> Array:
+        """The norm of each column, in a group or in all; 1 for a column of zeros."""
+        rows = self.triangles if group is None else self.triangles[group, None]
+        norms = np.sqrt((rows**2).sum(axis=(0, 1)))
+        return np.where(norms > 0, norms, 1.0)
+
+    def inverse(self, group: int, scale: Array) -> Array:
+        """The pseudo-inverse of the features' triangle, of least norm in units of `scale`."""
+        f = self.features
+        inverse: Array = np.linalg.pinv(self.triangles[group, :f, :f] / scale, _RANK)
+        return inverse / scale[:, None]
+
+    def solve(self, group: int, scale: Array) -> Array:
+        """The coefficients, (features, targets)."""
+        f = self.features
+        coefficients: Array = self.inverse(group, scale) @ self.triangles[group, :f, f:]
+        return coefficients
+
+    def residuals(self, group: int, coefficients: Array) -> Array:
+        """A few rows with the same sums of squares and products as the group's residuals."""
+        f, triangle = self.features, self.triangles[group]
+        residuals: Array = triangle[:, f:] - triangle[:, :f] @ coefficients
+        return residuals
+
+    def error(self, group: int, coefficients: Array) -> Array:
+        """For each target, the norm of the residuals over that of the target."""
+        norms: Array = np.linalg.norm(self.residuals(group, coefficients), axis=0)
+        return norms / self.sizes(group)[self.features :]
+
+    def determines(self, group: int, coefficients: Array) -> bool:
+        """Whether there are enough samples: two spare ones if the fit is exact, else many more."""
+        spare = self.counts[group] - self.features
+        exact = self.error(group, coefficients).max() < 1e-9
+        return bool(spare >= (2 if exact else self.features + 10))
+
+    def state(self) -> dict[str, Any]:
+        return {"triangles": self.triangles, "counts": self.counts}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.triangles = like(self.triangles, "triangles", state)
+        self.counts = like(self.counts, "counts", state)
+
+
+def like(model: Array, name: str, state: dict[str, Any]) -> Array:
+    """The saved array `name`, which must have the shape of `model`."""
+    array = real_array(name, state[name])
+    if array.shape != model.shape:
+        raise ValueError(f"{name} has shape {array.shape}, not {model.shape}")
+    return array
+
+
+def triangle_size(size: int) -> int:
+    return size * (size + 1) // 2
+
+
+def quadratic_features(z: Array) -> Array:
+    """φ(z) with φ(z) · `pack`(Θ) = zᵀΘz."""
+    a, b, weight = _triangle(z.shape[-1])
+    features: Array = z[..., a] * z[..., b] * weight
+    return features
+
+
+def pack(matrices: Array) -> Array:
+    """Symmetric matrices as vectors of the same norm."""
+    a, b, weight = _triangle(matrices.shape[-1])
+    packed: Array = matrices[..., a, b] * weight
+    return packed
+
+
+def unpack(vectors: Array) -> Array:
+    size = int(np.sqrt(2 * vectors.shape[-1]))
+    a, b, weight = _triangle(size)
+    matrices = np.empty((*vectors.shape[:-1], size, size))
+    matrices[..., a, b] = matrices[..., b, a] = vectors / weight
+    return matrices
+
+
+def pair_products(units: Array) -> Array:
+    """The unit of each quadratic feature, given those of the variables."""
+    a, b, _ = _triangle(len(units))
+    products: Array = units[a] * units[b]
+    return products
+
+
+def variable_units(feature_sizes: Array) -> Array:
+    """A unit for each variable: the root of the size of its square."""
+    return np.sqrt(unpack(feature_sizes).diagonal())
+
+
+def _triangle(size: int) -> tuple[Array, Array, Array]:
+    a, b = np.triu_indices(size)
+    return a, b, np.where(a == b, 1.0, np.sqrt(2))

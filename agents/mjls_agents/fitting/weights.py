@@ -1,0 +1,106 @@
+"""The cost weights of each mode, fitted in the richest form that the samples support."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mjls_agents.fitting.regression import (
+    Regression,
+    pair_products,
+    quadratic_features,
+    triangle_size,
+    unpack,
+    variable_units,
+)
+from mjls_agents.fitting.transitions import Transitions
+from mjls_gym.arrays import Array
+
+# Full weights are fitted up to this many entries, and for each mode while its sums fit in 160 MB.
+_MOST_FEATURES, _MOST_NUMBERS = 1500, 20_000_000
+# Relative errors below this are round-off, also in costs that were stored in float32.
+EXACT = 1e-6
+
+
+class WeightFit(NamedTuple):
+    """How a mode's cost weights were found.
+
+    Attributes:
+        form: "known", "full", "diagonal", "shared" (one full matrix for all modes) or
+            "shared diagonal".
+        error: The relative error to expect in the cost of a new sample, by generalised
+            cross-validation. Infinite for a mode with no samples.
+    """
+
+    form: str
+    error: float
+
+
+class WeightFitter:
+    """Regressions of the stage cost on z zᵀ and on z², where z = (x, u)."""
+
+    def __init__(self, modes: int, size: int) -> None:
+        features = triangle_size(size)
+        self._regressions = {"diagonal": Regression(modes, size, 1)}
+        if features <= _MOST_FEATURES:
+            groups = modes if modes * features**2 <= _MOST_NUMBERS else 1
+            self._regressions = {"full": Regression(groups, features, 1)} | self._regressions
+
+    def add(self, steps: Transitions, weights: Array) -> None:
+        for form, regression in self._regressions.items():
+            features = quadratic_features(steps.z) if form == "full" else steps.z**2
+            groups = steps.modes % len(regression.counts)
+            regression.add(groups, weights * np.column_stack([features, steps.costs]))
+
+    def fit(self, states: int) -> tuple[Array, list[WeightFit]] | None:
+        """[[Q, N], [Nᵀ, R]] for each mode and how it was found, or None if samples are too few."""
+        candidates = list(self._candidates())
+        chosen = []
+        for mode in range(len(self._regressions["diagonal"].counts)):
+            options = [(matrix, fit) for modes, matrix, fit in candidates if modes == mode]
+            if not options:
+                return None
+            chosen.append(min(options, key=lambda option: max(option[1].error, EXACT)))
+        units = np.sqrt(self._regressions["diagonal"].sizes()[:-1])
+        matrices = np.array([_admissible(matrix, units, states) for matrix, _ in chosen])
+        return matrices, [fit for _, fit in chosen]
+
+    def state(self) -> dict[str, Any]:
+        return {form: regression.state() for form, regression in self._regressions.items()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for form, regression in self._regressions.items():
+            regression.restore(state[form])
+
+    def _candidates(self) -> Iterator[tuple[int, Array, WeightFit]]:
+        """Every fit that has spare samples to check it, with its mode; the preferred ones first."""
+        counts = self._regressions["diagonal"].counts
+        for form, regression in self._regressions.items():
+            f, full = regression.features, form == "full"
+            scale = regression.sizes()[:f]
+            scale = pair_products(variable_units(scale)) if full else scale
+            matrix: Any = unpack if full else np.diag
+            separate = len(regression.counts) == len(counts)
+            for mode in np.flatnonzero(separate & (counts >= f + 2)):
+                fit = regression.solve(mode, scale)
+                error = regression.error(mode, fit)[0] / (1 - f / counts[mode])
+                yield mode, matrix(fit[:, 0]), WeightFit(form, float(error))
+            if counts.sum() >= f + 2:
+                fit = regression.pooled().solve(0, scale)
+                name, shared = "shared" if full else "shared diagonal", matrix(fit[:, 0])
+                for mode, samples in enumerate(counts):
+                    error = regression.error(mode * separate, fit)[0] / (1 - f / counts.sum())
+                    yield mode, shared, WeightFit(name, float(error) if samples else np.inf)
+
+
+def _admissible(matrix: Array, units: Array, states: int) -> Array:
+    """The nearest semidefinite weights, in `units`, with a definite R."""
+    squares = np.outer(units, units)
+    values, vectors = np.linalg.eigh(matrix * squares)
+    nearest = (vectors * values.clip(min=0)) @ vectors.T
+    inputs = np.arange(states, len(matrix))
+    nearest[inputs, inputs] += 1e-12 * (abs(values).max() or 1.0)
+    admissible: Array = nearest / squares
+    return admissible

@@ -1,0 +1,160 @@
+"""Least-squares policy iteration (Lagoudakis and Parr, 2003) with a quadratic Q for each mode."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mjls_agents.fitting.bellman import Bellman, project
+from mjls_agents.fitting.learner import FittingLearner
+from mjls_agents.fitting.regression import (
+    Regression,
+    like,
+    quadratic_features,
+    triangle_size,
+    unpack,
+)
+from mjls_agents.fitting.transitions import Transitions
+from mjls_agents.learner import LearningError
+from mjls_agents.sampling import Env, Sampler
+from mjls_gym.arrays import Array
+
+# Policy evaluation is a dense solve in nearly this many unknowns.
+_MOST_FEATURES = 4000
+# Gains count as stable if they are so in this many resamplings of the data.
+_STABILITY_TRIALS = 12
+
+
+class LSPI(FittingLearner, kind="LSPI"):
+    """Model-free policy iteration on Qᵢ(x, u) = [x; u]ᵀΘᵢ[x; u] + constant.
+
+    Each iteration samples a batch, then alternates LSTD-Q on all samples so far with the greedy
+    step. No dynamics are estimated. Since the next mode does not depend on x or u, each sample's
+    target is averaged over all the modes seen to follow its own, which removes most of its noise.
+
+    From an unstable start it works at a discount that the data show to be safe, and raises it as
+    the gains improve. `gains` changes only to gains that the data show to be stable at `gamma`;
+    if there are none, `learn` ends with a `LearningError`.
+
+    Args:
+        batch_size: Episodes in an iteration. By default about a fifth of the steps so far.
+        horizon: Their length. By default 5 to 20 until the gains are stable, then 20 to 100.
+        sigma: The exploration noise. By default it is set from the Q-function, and may leave the
+            action space.
+    """
+
+    def __init__(
+        self,
+        env: Env | Sampler,
+        *,
+        gamma: float | None = None,
+        initial_gains: ArrayLike | None = None,
+        seed: int | None = None,
+        batch_size: int | None = None,
+        horizon: int | None = None,
+        sigma: float | None = None,
+    ) -> None:
+        super().__init__(
+            env, gamma=gamma, initial_gains=initial_gains, seed=seed, batch_size=batch_size,
+            horizon=horizon, sigma=sigma,
+        )  # fmt: skip
+        n, k, d = self.gains.shape
+        if self._unknowns() > _MOST_FEATURES:
+            raise ValueError(
+                f"This system is too large for LSPI: a quadratic Q-function of {d} states and {k} "
+                f"inputs in each of {n} modes has {self._unknowns():,} features, and the limit is "
+                f"{_MOST_FEATURES:,}. Use CertaintyEquivalence or NPG."
+            )
+        self._regression = Regression(n, self._unknowns() // n, 1 + triangle_size(d))
+        self._trial = self.gains.copy()  # The latest gains, stable at `gamma` or not.
+
+    def _unknowns(self) -> int:
+        n, k, d = self.gains.shape
+        return int(n * (triangle_size(d + k) + 1))
+
+    def _sampling_gains(self) -> Array:
+        return self.gains if self._stable else self._trial
+
+    def _add(self, steps: Transitions, weights: Array) -> None:
+        now, following = quadratic_features(steps.z), quadratic_features(steps.next_states)
+        rows = np.column_stack([now, np.ones(len(now)), steps.costs, following])
+        self._regression.add(steps.modes, weights * rows)
+
+    def _fit(self) -> dict[str, Any]:
+        bellman = project(self._regression, self._jumps, self.gains.shape[2])
+        if bellman is None:
+            return {"discount": 0.0}
+        self._learned = np.isin(np.arange(len(self.gains)), bellman.modes)
+        held = bellman.scaled(self.gains)
+        gains, discount, theta = _policy_iteration(
+            bellman, bellman.scaled(self._sampling_gains()), self.gamma
+        )
+        self._trial = bellman.unscaled(gains, self.gains)
+        if discount == self.gamma and self._surely_stable(bellman, gains):
+            self.gains, self._stable = self._trial.copy(), True
+        else:
+            self._stable = self._surely_stable(bellman, held)
+        self._explore_by(bellman, theta)
+        return {"discount": discount}
+
+    def _surely_stable(self, bellman: Bellman, gains: Array) -> bool:
+        return bellman.evaluate(gains, self.gamma) is not None and all(
+            bellman.resampled(self._rng).evaluate(gains, self.gamma) is not None
+            for _ in range(_STABILITY_TRIALS)
+        )
+
+    def _explore_by(self, bellman: Bellman, theta: Array) -> None:
+        d, squares = self.gains.shape[2], np.outer(bellman.units, bellman.units)
+        cost = unpack(bellman.cost)
+        H = np.maximum(theta, cost)[:, d:, d:].mean(axis=0) / squares[d:, d:]
+        gains = bellman.scaled(self._trial)
+        P = (theta[:, :d, :d] - theta[:, :d, d:] @ gains).mean(axis=0) / squares[:d, :d]
+        self._tune_sigma(P, H.diagonal(), bellman.noise)
+
+    def _finish(self) -> None:
+        if self._stable:
+            self._warn_of_unlearned_modes()
+        elif not self._learned.any() or self.history[-1]["discount"] == self.gamma:
+            raise LearningError(
+                f"{self.num_timesteps:,} steps are too few to show that any gains are stable, and "
+                "the start may be unstable. Learn for longer, pass stabilising initial_gains, or "
+                "use CertaintyEquivalence, which needs fewer steps and no stable start."
+            )
+        else:
+            raise LearningError(
+                f"The start is unstable, and {self.num_timesteps:,} steps gave no gains that are "
+                f"stable at gamma = {self.gamma:g}. Learn for longer, pass stabilising "
+                "initial_gains, or use CertaintyEquivalence, which needs no stable start."
+            )
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"regression": self._regression.state(), "trial": self._trial}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        self._regression.restore(state["regression"])
+        self._trial = like(self._trial, "trial", state)
+
+
+def _policy_iteration(bellman: Bellman, gains: Array, gamma: float) -> tuple[Array, float, Array]:
+    """The last gains that could be evaluated, the discount at which they were, and their Θ."""
+    result = gains, 0.0, unpack(bellman.cost)
+    # Until `gamma` is reached every state is given a cost, or the greedy step could ignore one.
+    extra = float(unpack(bellman.cost).diagonal(axis1=1, axis2=2).mean())
+    for _ in range(40):
+        previous, safe, _ = result
+        discount, theta = gamma, bellman.evaluate(gains, gamma)
+        for _ in range(0 if safe == gamma else 12):
+            if theta is not None:
+                break
+            discount = float(np.sqrt(safe * discount)) if safe else discount / 4
+            theta = bellman.evaluate(gains, discount, extra)
+        if theta is None:
+            break
+        result = gains, discount, theta
+        if safe == gamma and abs(gains - previous).max() <= 1e-6 * abs(gains).max():
+            break
+        gains = bellman.improve(gains, theta)
+    return result
