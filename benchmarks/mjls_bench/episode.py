@@ -51,7 +51,7 @@ def run_episode(
         modes.append(stepper.modes[0])
         if diverged:
             break
-    return Episode(np.array(x), np.array(modes), np.array(actions), cost, stepper.diverged.any())
+    return Episode(np.array(x), np.array(modes), np.array(actions), cost, bool(diverged))
 
 
 def episode_figure(episodes: Mapping[str, Episode], n_modes: int, title: str) -> Figure:

@@ -10,7 +10,7 @@ from mjls_gym.arrays import Array, real_array
 from mjls_gym.files import limits
 from mjls_gym.files.chain import read_distribution
 from mjls_gym.files.layout import Layout, ShapeError, lacks_axes, lengths
-from mjls_gym.files.roles import Roles, option, plain
+from mjls_gym.files.roles import Roles, option, other_variable, plain
 from mjls_gym.files.variables import Variable
 from mjls_gym.system import JumpSystem
 
@@ -58,10 +58,7 @@ class Assembly:
             if role in "QRN" and "C" in self.used:
                 raise ValueError(f"{error} Here Q = CᵀC, R = DᵀD and N = CᵀD.") from error
             if role in self.used and self.used[role].name != role:
-                raise ValueError(
-                    f"{error} {role} was read from {self.used[role].label}; "
-                    f"{option(role)} names another variable."
-                ) from error
+                raise ValueError(f"{error} {other_variable(role, self.used[role])}") from error
             raise
 
     def _take(self, role: str, variable: Variable, rows: int, columns: int) -> Array:
@@ -129,7 +126,7 @@ class Assembly:
                 return self._take_outputs(C, D)
             assert Q
             assert R
-            if from_outputs[2].any() or not all(map(np.allclose, direct, from_outputs)):
+            if from_outputs[2].any() or not all(map(_close, direct, from_outputs)):
                 raise ValueError(
                     f"the costs could be {Q.label} and {R.label}, or come from {C.label} and "
                     f"{D.label} (Q = CᵀC, R = DᵀD, N = CᵀD). Choose with --var Q={Q.label} or "
@@ -206,7 +203,8 @@ class Assembly:
                 f"{noise.label} is {noise.size}, but the noise should be a number, a matrix of "
                 f"{d} rows, or one such matrix for each mode."
             )
-        if not told and (not sources or (noise.number is not None and noise.name.islower())):
+        small = noise.name.rpartition(".")[2].islower()
+        if not told and (not sources or (noise.number is not None and small)):
             hint = f"if it is the noise, say so with {option('noise', noise.label)}"
             self._set_aside(noise, f"it is {noise.size}; {hint}")
             return
@@ -215,7 +213,14 @@ class Assembly:
             chosen = sources[-1]
             self._warn_of_two_shapes(noise, shared=False)
         check_size(self.layout.modes, d, self._inputs, chosen)
-        self._take("noise", noise, d, chosen)
+        matrices = self._take("noise", noise, d, chosen)
+        # E is the usual name, but one column of that name may be the eigenvalues from dlqr.
+        usual = plain(noise.name) in ("e", "es", "bw") and matrices.shape[::2] != (1, 1)
+        if not (told or usual):
+            self.warnings.append(
+                f"{noise.label} was taken as the noise matrix. If it is not, use "
+                f"{option('noise', '')}."
+            )
 
     def _free_lengths(self, variable: Variable, rows: int = 0, columns: int = 0) -> list[int]:
         """The values that the size not given could have, largest first."""
@@ -243,6 +248,10 @@ def check_size(modes: int, states: int, inputs: int, sources: int = 0) -> None:
     numbers = modes * (2 * states * (states + inputs) + inputs**2 + states * sources + modes)
     what = f"numbers in a system of {modes} modes, {states} states and {inputs} inputs"
     limits.check_limit(numbers, limits.MAX_NUMBERS, what)
+
+
+def _close(one: Any, other: Array) -> bool:
+    return bool(abs(one - other).max() <= 1e-6 * abs(other).max())
 
 
 def _weights(C: Array, D: Array) -> tuple[Array, Array, Array]:

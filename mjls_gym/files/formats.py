@@ -68,7 +68,7 @@ def read_variables(path: StrPath, kind: str) -> tuple[dict[str, Variable], bool]
 def write_variables(path: StrPath, kind: str, values: dict[str, Any], *, overwrite: bool) -> None:
     """Save `values` with our stamp. Arrays come mode first, and go mode last into a .mat file."""
     suffix = file_format(path)
-    content = {"format": f"mjls-gym {kind}", "version": VERSION} | values
+    content: dict[str, Any] = {"format": f"mjls-gym {kind}", "version": VERSION} | values
     with atomic_write(path, overwrite=overwrite) as file:
         if suffix == ".mat":
             from scipy.io import savemat
@@ -77,7 +77,7 @@ def write_variables(path: StrPath, kind: str, values: dict[str, Any], *, overwri
                 if np.ndim(value) == 3:
                     content[name] = np.moveaxis(value, 0, -1)
             # Compressed variables carry a checksum.
-            savemat(file, content, do_compression=True)
+            savemat(file, content, do_compression=True)  # type: ignore[arg-type]
         elif suffix == ".npz":
             np.savez_compressed(file, **content)
         else:

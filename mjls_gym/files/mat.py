@@ -223,7 +223,7 @@ class _Parser:
             or "f" in rows.dtype.kind + starts.dtype.kind
         ):
             raise damaged("a sparse matrix is broken")
-        counts = np.diff(starts.astype(np.int64))
+        counts: Array = np.diff(starts.astype(np.int64))
         used = int(starts[-1])
         if flags[0] & _LOGICAL_FLAG:  # MATLAB writes bytes, but labels them as doubles.
             data = self._element(part, 8 * room, as_bytes=True)

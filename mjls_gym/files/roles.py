@@ -53,6 +53,14 @@ def option(role: str, name: str = "NAME") -> str:
     return f"--var {role}={name} (in Python, variables={{{role!r}: {name or None!r}}})"
 
 
+def other_variable(role: str, variable: Variable) -> str:
+    """A sentence for an error that may come from taking the wrong variable."""
+    return (
+        f"If {variable.label} is not meant as {role}, name another with {option(role)}, "
+        "or none by leaving NAME out."
+    )
+
+
 def listing(variables: Iterable[Variable], most: int = 20) -> str:
     labels = [variable.label for variable in variables]
     more = f" and {len(labels) - most} more" if len(labels) > most else ""
@@ -88,10 +96,13 @@ class Roles:
             return self.named[role]
         found = [v for v in self._candidates[role] if _plausible(role, v)]
         if role == "transition" and not found:
-            found = [v for v in self._candidates[role] if v.usable and v.number is None]
+            found = [v for v in self._candidates[role] if _square(v)]
         # Conventions, strongest first: A's own struct; a matrix over a stray number or a note;
         # a role's full name over its other names.
         found = [v for v in found if self._home and _struct(v) == self._home] or found
+        if role in ("N", "noise"):  # Lone numbers under these letters are seldom meant for us.
+            letters = [v for v in found if len(plain(v.name)) <= 2 and v.number is not None]
+            found = [v for v in found if v not in letters] or sorted(letters, key=_stray)[:1]
         if len(role) == 1:
             found = [v for v in found if not _stray(v)] or found
         else:
@@ -172,7 +183,7 @@ def _numbered(variables: list[Variable]) -> list[tuple[str, Variable]]:
             series[match[1], match[3] or ""][int(match[2])] = variable
     found = []
     for (before, after), members in series.items():
-        role, first = _ROLE_OF.get(plain(before + after)), min(members)
+        role, first = _ROLE_OF.get(plain(before + after), ""), min(members)
         if role in _PER_MODE and first <= 1 and max(members) - first + 1 == len(members) > 1:
             parts = [members[number] for number in sorted(members)]
             found.append((role, stack(",".join(part.name for part in parts), parts)))
@@ -187,6 +198,11 @@ def _plausible(role: str, variable: Variable) -> bool:
     if role == "initial_mode" and len(name) <= 3:
         return is_distribution(variable)
     return True
+
+
+def _square(variable: Variable) -> bool:
+    shape = variable.array.squeeze().shape if variable.usable else ()
+    return len(shape) == 2 and shape[0] == shape[1]
 
 
 def _stray(variable: Variable) -> bool:

@@ -15,7 +15,7 @@ from mjls_gym.files.assembly import Assembly, check_size
 from mjls_gym.files.chain import read_transition
 from mjls_gym.files.errors import naming
 from mjls_gym.files.layout import Layout, ModeAxis, ShapeError
-from mjls_gym.files.roles import NAMES, Roles, nearest_role, plain
+from mjls_gym.files.roles import NAMES, Roles, nearest_role, other_variable, plain
 from mjls_gym.files.variables import Variable
 from mjls_gym.system import JumpSystem
 
@@ -70,7 +70,7 @@ def read_system(
         roles = Roles(found, variables or {})
         cautions: list[str] = []
         chain = roles.find("transition")
-        transition = read_transition(chain, cautions) if chain else np.ones((1, 1))
+        transition = _transition(chain, cautions)
         usual = formats.usual_axis(suffix)
         axes = [mode_axis] if mode_axis else [usual] if stamped else [usual, _other(usual)]
         try:
@@ -105,8 +105,20 @@ def save_system(system: JumpSystem, path: StrPath, *, overwrite: bool = False) -
     with naming(path):
         sources = system.noise.shape[2] if isinstance(system.noise, np.ndarray) else 0
         check_size(system.n_modes, system.n_states, system.n_inputs, sources)
-        limits.check_limit(sum(map(np.size, values.values())) + 100, limits.MAX_NUMBERS, "numbers")
+        numbers = sum(np.asarray(value).size for value in values.values()) + 100  # With the stamp.
+        limits.check_limit(numbers, limits.MAX_NUMBERS, "numbers")
         formats.write_variables(path, "system", values, overwrite=overwrite)
+
+
+def _transition(variable: Variable | None, cautions: list[str]) -> Array:
+    if variable is None:
+        return np.ones((1, 1))
+    try:
+        return read_transition(variable, cautions)
+    except ValueError as error:
+        if len(plain(variable.name)) > 2:
+            raise
+        raise ValueError(f"{error} {other_variable('transition', variable)}") from error
 
 
 def _choose(

@@ -84,7 +84,7 @@ MATLAB = {
     "numbered": NUMBERED,
     "numbered and stacked": NUMBERED | without(LAST, "P"),
     "workspace": LAST
-    | {"T": 500, "N": 100, "n": 2, "d": 3, "q": 0.3, "x": np.full(4, np.nan), "who": "me"},
+    | {"T": 500, "N": 100, "Ns": 3, "n": 2, "d": 3, "q": 0.3, "x": np.full(4, np.nan), "who": "me"},
     "Riccati solution named P": without(LAST, "P") | {"P": 3 * np.eye(3), "T": P},
     "measurements": LAST | {"C": np.eye(3), "D": np.zeros((3, 1))},
     "empty": LAST | {"N": np.zeros((0, 0))},
@@ -111,7 +111,9 @@ def test_typed_layouts_give_the_same_system(kind, tmp_path):
     assert load_system(write(tmp_path, ".json", TYPED[kind])) == SMALL
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "cp932"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "cp932"]
+)
 @pytest.mark.parametrize("suffix", [".json", ".TOML"])
 def test_encodings_and_windows_line_ends(encoding, suffix, tmp_path):
     content = FIRST | {"note": "性能" if encoding == "cp932" else "à 5 °C"}
@@ -148,7 +150,9 @@ def test_any_sizes_in_the_usual_layout(tmp_path_factory, sizes, suffix, squeeze,
 
 
 def test_one_mode_needs_no_transition(tmp_path):
-    path = write(tmp_path, ".mat", {name: FIRST[name][0] for name in "ABQR"} | {"T": 0.1})
+    path = write(
+        tmp_path, ".mat", {name: FIRST[name][0] for name in "ABQR"} | {"T": 0.1, "t": [0, 2]}
+    )
     assert load_system(path) == JumpSystem(A[0], B[0], Q[0], R[0], [[1]])
 
 
@@ -225,6 +229,13 @@ def test_a_step_length_named_h_is_not_noise(tmp_path):
         assert load_system(write(tmp_path, ".mat", LAST | {"h": 0.01})) == SMALL
 
 
+def test_a_lone_column_named_e_is_taken_as_noise_but_not_silently(tmp_path):
+    path = write(tmp_path, ".mat", LAST | {"E": [[0.1], [0.2], [0.3]]})
+    with pytest.warns(UserWarning, match="E was taken as the noise"):
+        assert load_system(path).noise.shape == (2, 3, 1)
+    assert load_system(path, variables={"noise": None}) == SMALL
+
+
 def test_a_scalar_n_in_a_scalar_system_needs_a_choice(tmp_path):
     path = write(tmp_path, ".mat", {"A": [0.5, 0.9], "B": 1, "Q": 4, "R": 4, "P": P, "N": 2})
     with pytest.raises(ValueError, match="count or the cross weight"):
@@ -278,7 +289,8 @@ REFUSED = {
     "B is 4×1": FIRST | {"B": np.ones((4, 1))},
     r"A is uneven \(entry \[0\]\[0\].*\[0\]\[1\]": FIRST | {"A": [[[1, 2], [3]]]},
     r"entry \[1\] is '1,5'": FIRST | {"R": [1, "1,5"]},
-    "R: mode 1 is not positive definite.*read from Rs": without(FIRST, "R") | {"Rs": [1, 0]},
+    "R: mode 1 is not positive definite.*If Rs is not meant as R": without(FIRST, "R")
+    | {"Rs": [1, 0]},
     "A: entry .* of mode 1 is NaN": FIRST | {"A": A * [[[1]], [[np.nan]]]},
     "a vector is ambiguous": FIRST | {"noise": [1, 2, 3]},
     "gamma is not a number": FIRST | {"gamma": "high"},

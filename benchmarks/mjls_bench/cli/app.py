@@ -84,9 +84,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    sys.stdout.flush()
     print("Warning:", *str(message).split(), file=sys.stderr)
 
 
 def _fail(message: Exception | str, status: int = 1) -> NoReturn:
+    sys.stdout.flush()
     print(message if isinstance(message, str) else f"Error: {message}", file=sys.stderr)
     raise SystemExit(status) from None

@@ -2,7 +2,7 @@
 
 
 def envs() -> None:
-    """List the environments, with their sizes, stability and optimal cost."""
+    """List the environments: sizes, stability and optimal cost."""
     import math
 
     import numpy as np
