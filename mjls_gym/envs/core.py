@@ -36,7 +36,14 @@ class JumpCore:
         state_limit: float | None = None,
         observation: str = "dict",
         render_mode: str | None = None,
+        **unknown: object,
     ) -> None:
+        if unknown:
+            raise ValueError(
+                f"The environment has no setting {', '.join(map(repr, unknown))}. It takes noise, "
+                "gamma, action_limit, state_limit, observation, render_mode and max_episode_steps "
+                "(through gym.make). Only MJLS-random-v0 takes sizes."
+            )
         system = _as_system(system)
         changes = {"noise": noise, "gamma": gamma}
         changes = {name: value for name, value in changes.items() if value is not None}
