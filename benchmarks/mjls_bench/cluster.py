@@ -39,10 +39,7 @@ def run_on_cluster(
             try:
                 run = future.result()
             except (CancelledError, OSError) as error:
-                raise ConnectionError(
-                    f"Lost the Dask scheduler at {scheduler}. Finished runs are stored: run the "
-                    "same command again to continue."
-                ) from error
+                raise ConnectionError(f"Lost the Dask scheduler at {scheduler}.") from error
             except Exception as error:
                 run = Run(job, error=f"{type(error).__name__}: {error}")
             yield run

@@ -46,6 +46,8 @@ def styles_for(rows: Iterable[Row]) -> Styles:
             "marker": _MARKERS[index % len(_MARKERS)],
             "linestyle": _DASHES[variant],
             "markerfacecolor": "white" if variant else None,
+            "markersize": 4,
+            "linewidth": 1.4,
         }
         for index, names in enumerate(families.values())
         for variant, name in enumerate(names)
@@ -87,7 +89,7 @@ def _draw_panels(part: SubFigure, rows: Sequence[Row], clock: str, styles: Style
 
     handles = []
     for row in rows:
-        style = styles[row.name] | {"markersize": 4, "linewidth": 1.4}
+        style = styles[row.name]
         _draw_curve(by_steps, np.array(row.steps, float), row, (low, top), style)
         # Before its first iteration a learner has taken no time worth showing.
         seconds = np.where(row.median("steps_used") > 0, row.median(f"{clock}_seconds"), math.nan)

@@ -54,7 +54,8 @@ class Problem:
 
     def _action_box_warning(self, gains: Any, limit: Any) -> str | None:
         """Run the optimal controller, to see whether the action box would cut it off."""
-        env = gym.make_vec(self.env_id, 64, **(self.keywords | {"observation": "dict"}))
+        keywords: dict[str, Any] = self.keywords | {"observation": "dict"}
+        env = gym.make_vec(self.env_id, 64, **keywords)
         observation, _ = env.reset(seed=0)
         largest = np.zeros(self.system.n_inputs)
         for _ in range(200):

@@ -8,9 +8,8 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from rich import box
+from rich.cells import cell_len
 from rich.console import Console
-from rich.table import Table as RichTable
 from rich.text import Text
 
 from mjls_bench import tables
@@ -74,14 +73,13 @@ class Report:
         """Print the tables."""
         _check_clock(clock)
         console = Console()
-        if not console.is_terminal:
-            console.width = 200
         for name, rows in self._sections.items():
             console.print(Text(f"\n{one_line(name)}", style="bold"))
-            console.print(_rich_table(tables.final_table(rows, clock), len(rows)))
+            _print_table(console, tables.final_table(rows, clock), len(rows))
             if len({row.budget for row in rows if not row.tags["own_budget"]}) > 1:
                 console.print("\nGap % at common step counts", highlight=False)
-                console.print(_rich_table(tables.common_table(rows), len(rows)))
+                _print_table(console, tables.common_table(rows), len(rows))
+            console.print()
             for note in tables.notes(rows):
                 console.print(Text(one_line(note)), soft_wrap=True)
 
@@ -209,15 +207,16 @@ def _cell(value: object) -> object:
     return spreadsheet(value) if isinstance(value, str) else value
 
 
-def _rich_table(table: tables.Table, agents: int) -> RichTable:
-    header, *lines = table
-    rich = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
-    rich.add_column(header[0], overflow="fold")
-    for title in header[1:]:
-        rich.add_column(title, justify="right", overflow="fold")
-    for number, line in enumerate(lines):
-        rich.add_row(*(Text(one_line(cell)) for cell in line), style="dim" * (number >= agents))
-    return rich
+def _print_table(console: Console, table: tables.Table, agents: int) -> None:
+    """Columns stand closer in a narrow terminal, and lines are never broken."""
+    table = [[one_line(cell) for cell in line] for line in table]
+    widths = [max(map(cell_len, column)) for column in zip(*table, strict=True)]
+    gap = " " * (2 if sum(widths) + 2 * (len(widths) - 1) <= console.width else 1)
+    for number, line in enumerate(table):
+        spaces = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
+        cells = [line[0] + spaces[0], *map(str.__add__, spaces[1:], line[1:])]
+        style = "bold" if number == 0 else "dim" * (number > agents)
+        console.print(Text(gap.join(cells).rstrip(), style=style), soft_wrap=True)
 
 
 def _markdown_table(table: tables.Table, *, numeric: bool = True) -> str:

@@ -32,7 +32,7 @@ class Row:
 
     @property
     def label(self) -> str:
-        budget = f" ({short_count(self.budget)} steps)" if self.tags["own_budget"] else ""
+        budget = f" ({short_count(self.budget)})" if self.tags["own_budget"] else ""
         return self.name + budget + (" †" if self.constrained else "")
 
     def column(self, key: str, missing: float = math.nan) -> Array:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import tempfile
 import time
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import replace
-from functools import partial
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
@@ -56,37 +57,57 @@ def run_jobs(
     runs = {key: run for key, job in unique.items() if (run := store.get(job)) and not run.error}
     missing = [job for key, job in unique.items() if key not in runs]
 
-    console = Console(stderr=True, quiet=not progress)
-    say = partial(console.print, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    plain: dict[str, Any] = {"markup": False, "highlight": False, "emoji": False}
+    console = Console(stderr=True, quiet=not progress, soft_wrap=True, **plain)
     if runs:
-        say(f"{len(runs)} of {len(unique)} runs are already stored in {folder}.")
+        console.print(f"{len(runs)} of {len(unique)} runs are already stored in {folder}.")
     if missing:
         _check_writable(store)
         finished = (
             _run_locally(missing, workers, threads)
             if scheduler is None
-            else run_on_cluster(missing, scheduler, threads, say)
+            else run_on_cluster(missing, scheduler, threads, console.print)
         )
-        columns = TextColumn("{task.description}", markup=False), BarColumn()
-        bar = Progress(
-            *(*columns, MofNCompleteColumn(), TimeElapsedColumn()),
-            console=console,
-            transient=True,
-            disable=not (progress and console.is_terminal),
-        )
-        task = bar.add_task("Running", total=len(unique), completed=len(runs))
-        logged = -_LOG_SECONDS
-        with bar, closing(finished):
+        with closing(finished), _progress(console, len(runs), len(unique)) as advance:
             for run in finished:
                 store.put(run)
                 runs[run.job.key] = run
-                bar.update(task, advance=1, description=f"Finished {run.job}")
-                if run.error:
-                    say(f"Failed: {run.job}: {run.error}")
-                elif bar.disable and time.monotonic() - logged >= _LOG_SECONDS:
-                    say(f"[{len(runs)}/{len(unique)}] Finished {run.job}")
-                    logged = time.monotonic()
+                advance(run)
     return [replace(runs[job.key], job=job) for job in jobs]
+
+
+@contextmanager
+def _progress(console: Console, done: int, total: int) -> Iterator[Callable[[Run], None]]:
+    """Gives the function to call with each run once it is stored."""
+    bar = Progress(
+        TextColumn("{task.description}", markup=False),
+        *(BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+    )
+    task = bar.add_task("Running", total=total, completed=done)
+    logged = -math.inf
+
+    def advance(run: Run) -> None:
+        nonlocal done, logged
+        done += 1
+        bar.update(task, completed=done, description=f"Finished {run.job!s:.50}")
+        if run.error:
+            console.print(f"Failed: {run.job}: {run.error}")
+        elif bar.disable and time.monotonic() - logged >= _LOG_SECONDS:
+            console.print(f"[{done}/{total}] Finished {run.job}")
+            logged = time.monotonic()
+
+    try:
+        with bar:
+            yield advance
+    except (KeyboardInterrupt, OSError):
+        if done:
+            console.print(
+                f"{done} of {total} runs are stored. The same command continues from there."
+            )
+        raise
 
 
 def _check_writable(store: Store) -> None:

@@ -59,7 +59,7 @@ def _read(path: Path) -> Run | None:
             "Upgrade mjls-gym."
         )
     for name, kind in (_JOB_FIELDS | _RUN_FIELDS).items():
-        if name not in record or not isinstance(record[name], kind):  # type: ignore[arg-type]
+        if name not in record or not isinstance(record[name], kind):
             return None
     job = Job(**{name: record[name] for name in _JOB_FIELDS})
     if job.key != path.stem:

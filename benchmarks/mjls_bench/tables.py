@@ -21,12 +21,12 @@ def final_table(rows: Sequence[Row], clock: str) -> Table:
     seconds = "CPU s" if clock == "cpu" else "seconds"
     table = [["agent", "steps", "gap %", "95 % interval", "to 10 %", "to 1 %", seconds, "diverged"]]
     for row in rows:
-        ends = (short_number(end[-1]) for end in row.interval)
+        ends = (short_number(end[-1], digits=2) for end in row.interval)
         reached = (row.steps_to(percent) for percent in (10, 1))
         table.append(
             [
                 *(row.label, short_count(row.budget), short_number(row.gap[-1])),
-                " to ".join(ends) if len(row.runs) > 1 else "–",
+                f"[{', '.join(ends)}]" if len(row.runs) > 1 else "–",
                 *("–" if steps is None else short_count(steps) for steps in reached),
                 short_number(row.median(f"{clock}_seconds")[-1]),
                 f"{row.diverged}/{len(row.runs)}",
@@ -34,7 +34,7 @@ def final_table(rows: Sequence[Row], clock: str) -> Table:
         )
     references = [("zero gain", zero_gain_gap(rows))]
     costs = sorted({row.tags["constrained_cost"] for row in rows if row.constrained})
-    references += [("constrained local optimum", _gap(cost, rows[0])) for cost in costs]
+    references += [("local optimum †", _gap(cost, rows[0])) for cost in costs]
     references += [("optimum", 0.0)]
     return table + [[name, "", short_number(gap), *[""] * 5] for name, gap in references]
 

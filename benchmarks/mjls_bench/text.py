@@ -14,13 +14,14 @@ def short_count(number: int) -> str:
     return str(number)
 
 
-def short_number(value: float) -> str:
-    """Three significant digits."""
+def short_number(value: float, digits: int = 3) -> str:
+    """With so many significant digits, and an exponent only far from 1."""
     if not math.isfinite(value):
         return "–" if math.isnan(value) else "∞"
-    if 1000 <= abs(value) < 100_000:
-        return f"{float(f'{value:.3g}'):.0f}"
-    return re.sub(r"e\+?(-?)0*(?=\d)", r"e\1", f"{value:.3g}")
+    mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+    if -3 <= int(exponent) < 5:
+        return f"{float(f'{mantissa}e{exponent}'):g}"
+    return f"{float(mantissa):g}e{int(exponent)}"
 
 
 def one_line(text: str) -> str:

@@ -91,10 +91,11 @@ def compare(
             )
         sweep = Sweep.load(target, only=chosen, **changes)
     else:
+        changes = {"steps": 10_000, "seeds": 3} | changes
         sweep = Sweep(
             environments=[{"env": target, "settings": keywords}],
             agents=chosen or _default_agents(),
-            **({"steps": 10_000, "seeds": 3} | changes),
+            **changes,
         )
     report = sweep.run(out, workers=workers, scheduler=scheduler)
     report.show(clock=clock.value)

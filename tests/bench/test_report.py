@@ -1,0 +1,144 @@
+"""Statistics, tables, figures and the CSV file, on runs whose numbers are known."""
+
+import csv
+import math
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from mjls_bench import Report, Sweep
+from mjls_bench.curves import gap_figure, styles_for
+from mjls_bench.intervals import bootstrap_interval, interquartile_mean
+from mjls_bench.jobs import Job, Run
+from mjls_bench.planning import TRAIN
+from mjls_bench.rows import group
+from mjls_bench.tables import common_table, final_table, notes
+
+SAMPLE = Path(__file__).parents[1] / "samples/comparison-v1"
+STEPS = [100, 200, 500, 1000]
+
+
+def stored(name, seed, gaps, *, environment="plant", error=None, stopped=None, **agent_settings):
+    points = [
+        {"steps": n, "steps_used": n, "gap_percent": gap, "wall_seconds": n, "cpu_seconds": n / 2}
+        for n, gap in zip(STEPS, gaps, strict=False)
+    ]
+    identity = {
+        "environment": {"id": environment},
+        "agent": {"factory": name, "settings": agent_settings},
+        "steps": points[-1]["steps"],
+        "episodes": 10,
+    }
+    tags = {"environment": environment, "agent": name, "kind": "sb3", "order": [0, 0]}
+    tags |= {"optimal_cost": 2.0, "zero_gain_cost": 3.0, "warning": None}
+    tags |= {"own_budget": False, "constrained_cost": None}
+    result = None if error else {"checkpoints": points, "stopped": stopped}
+    return Run(Job(TRAIN, identity, seed, tags=tags), result, error)
+
+
+def test_the_interquartile_mean_drops_a_quarter_at_each_end():
+    assert interquartile_mean([100, 1, 2, 3, 4, 5, 6, -50]) == 3.5
+    assert interquartile_mean([1, 2, 3, 4, math.inf]) == 3
+    assert interquartile_mean([1, 2, 3, math.inf, math.inf]) == math.inf
+
+
+def test_the_interval_agrees_with_scipy():
+    values = np.random.default_rng(1).lognormal(size=30)
+    expected = stats.bootstrap(
+        [values], lambda x, axis: stats.trim_mean(x, 0.25, axis), method="percentile", rng=2
+    ).confidence_interval
+    assert bootstrap_interval(values) == pytest.approx(expected, rel=0.03)
+
+
+@settings(derandomize=True, max_examples=50, deadline=None, database=None)
+@given(st.lists(st.integers(0, 1000) | st.just(math.inf), min_size=1, max_size=12))
+def test_the_interval_holds_the_mean_whatever_is_infinite(gaps):
+    low, high = bootstrap_interval(gaps)
+    assert min(gaps) <= low <= interquartile_mean(gaps) <= high <= max(gaps)
+    assert (low, high) == bootstrap_interval(gaps[::-1])
+
+
+def test_the_table_counts_final_policies_and_keeps_failures():
+    runs = [stored("steady", seed, [50, 5, 20, gap]) for seed, gap in enumerate([1, 2, 3, 4])]
+    runs += [stored("steady", 4, [0] * 4, error="boom")]
+    runs += [stored("wild", 0, [0.5, None], stopped="unstable start")]
+    (rows,) = group(runs).values()
+    assert final_table(rows, "cpu")[1:] == [
+        ["steady", "1k", "3", "[1.3, ∞]", "1k", "–", "500", "1/5"],
+        ["wild", "200", "∞", "–", "–", "–", "100", "1/1"],
+        ["zero gain", "", "50", *[""] * 5],
+        ["optimum", "", "0", *[""] * 5],
+    ]
+    assert final_table(rows, "wall")[1][6] == "1000"
+    assert common_table(rows) == [["agent", "200"], ["steady", "5"], ["wild", "∞"]]
+    assert notes(rows)[1:] == [
+        "steady failed in 1 of 5 runs: boom",
+        "wild stopped in 1 of 1 runs: unstable start",
+    ]
+
+
+def test_namesakes_with_other_settings_get_rows_of_their_own():
+    runs = [stored("ppo", 0, [1]), stored("ppo", 1, [2], rate=0.1), stored("ppo", 1, [3])]
+    (rows,) = group(runs).values()
+    assert {row.name: row.gap[-1] for row in rows} == {"ppo [rate=default]": 2, "ppo [rate=0.1]": 2}
+    assert sorted(len(row.runs) for row in rows) == [1, 2]
+
+
+def test_the_figure_draws_each_mean_against_steps_and_seconds():
+    runs = [stored("a", seed, [40 + seed, 4 + seed, None]) for seed in range(3)]
+    (rows,) = group(runs).values()
+    by_steps, by_seconds = gap_figure("title", rows, "cpu", styles_for(rows)).axes
+    assert by_steps.lines[0].get_xydata()[:2].tolist() == [[100, 41], [200, 5]]
+    assert by_seconds.lines[0].get_xydata()[:2].tolist() == [[50, 41], [100, 5]]
+    assert 50 < by_steps.lines[0].get_ydata()[2] < by_steps.get_ylim()[1]
+    assert by_steps.get_xscale() == by_seconds.get_xscale() == by_steps.get_yscale() == "log"
+
+
+def test_a_users_text_stays_text(tmp_path, capsys):
+    name = "=SUM(1)|[/bold]$\\frac$<b>\n\x1b"
+    runs = [stored(name, 0, [1], environment=f"../../{name}", error=name)]
+    report = Report([*runs, stored("b", 0, [1], environment=f"../{name}")])
+    report.show()
+    shown = capsys.readouterr().out
+    assert "=SUM(1)|[/bold]$\\frac$<b>" in shown
+    assert "\x1b" not in shown
+    page = report.write(tmp_path / "a" / "b")
+    assert {path.parent for path in tmp_path.rglob("*.*")} == {page.parent}
+    assert len(list(page.parent.glob("*.png"))) == 2
+    assert r"| =SUM(1)\|\[/bold\]\$\\frac\$\<b\> | 100 | ∞ |" in page.read_text(encoding="utf-8")
+    with page.with_name("results.csv").open() as file:
+        line = next(line for line in csv.DictReader(file) if line["outcome"] == "failed")
+    assert line["agent"].startswith("'=SUM")
+    assert line["gap_percent"] == "inf"
+
+
+def test_a_report_replaces_nothing_unasked(tmp_path):
+    report = Report([stored("a", 0, [1]), stored("b", 0, [2])])
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(FileExistsError):
+        report.write(tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+    with pytest.raises(ValueError, match="no runs of 'c'"):
+        report.write(tmp_path, headline=["c"], overwrite=True)
+    report.write(tmp_path, headline=["a"], overwrite=True)
+    assert (tmp_path / "headline.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_folder_without_runs_is_a_clear_error(tmp_path):
+    with pytest.raises(FileNotFoundError, match="holds no runs"):
+        Report.load(tmp_path)
+
+
+def test_the_stored_sample_still_belongs_to_its_sweep(tmp_path, capsys):
+    folder = shutil.copytree(SAMPLE, tmp_path / "sample")
+    report = Sweep.load(folder / "sweep.toml").run(folder)
+    assert "2 of 2 runs are already stored" in capsys.readouterr().err
+    assert report.records() == Report.load(folder).records()
+    report.show()
+    assert re.search(r"zero gain +53\.8", capsys.readouterr().out)

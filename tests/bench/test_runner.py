@@ -1,0 +1,291 @@
+"""The runner and the store, with real processes."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from mjls_bench.jobs import Job, Run
+from mjls_bench.runner import run_jobs
+from mjls_bench.store import Store
+
+posix = pytest.mark.skipif(os.name != "posix", reason="uses signals and resource limits")
+
+JOBS = '''
+import os, signal, time
+from pathlib import Path
+import numpy as np
+
+def draw(*, marks, seed, size=3, hold=(), payload=None):
+    """Leaves a mark that it ran. The seeds in `hold` wait for the file "go"."""
+    Path(marks, f"{seed}-{os.getpid()}-{os.getppid()}-{time.time_ns()}").touch()
+    print("what a job prints is not its result")
+    while seed in hold and not Path(marks).with_name("go").exists():
+        time.sleep(0.02)
+    return {"numbers": np.random.default_rng(seed).random(size), "payload": payload}
+
+def misbehave(*, seed):
+    if seed == 1:
+        raise KeyError("lost")
+    if seed == 2:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return object() if seed == 3 else seed
+
+def threads(*, seed):
+    import numba, threadpoolctl
+    return [numba.get_num_threads(), *(p["num_threads"] for p in threadpoolctl.threadpool_info())]
+'''
+
+# No guard for __main__: the runner must not need one.
+SCRIPT = """
+import json, sys
+from mjls_bench.jobs import Job
+from mjls_bench.runner import run_jobs
+jobs = [Job("toy_jobs:draw", settings, seed) for seed, settings in enumerate(json.load(sys.stdin))]
+run_jobs(jobs, "store", workers=1)
+"""
+
+
+@pytest.fixture
+def marks(tmp_path, monkeypatch):
+    (tmp_path / "toy_jobs.py").write_text(JOBS)
+    (tmp_path / "script.py").write_text(SCRIPT)
+    (tmp_path / "marks").mkdir()
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path / "marks"
+
+
+def draws(marks, seeds, **settings):
+    return [Job("toy_jobs:draw", {"marks": str(marks), **settings}, seed) for seed in seeds]
+
+
+def started(marks):
+    return sorted(int(path.name.split("-")[0]) for path in marks.iterdir())
+
+
+def processes_of(marks, seed):
+    """The process that ran a seed, and its parent."""
+    return [int(word) for word in next(marks.glob(f"{seed}-*")).name.split("-")[1:3]]
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def has_ended(pid):
+    psutil = pytest.importorskip("psutil")
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def start_script(jobs, **options):
+    script = subprocess.Popen(
+        [sys.executable, "script.py"], stdin=subprocess.PIPE, text=True, **options
+    )
+    with script.stdin:
+        json.dump([job.settings for job in jobs], script.stdin)
+    return script
+
+
+def assert_right(runs):
+    for run in runs:
+        expected = np.random.default_rng(run.job.seed).random(run.job.settings.get("size", 3))
+        assert run.result["numbers"] == expected.tolist()
+
+
+def test_only_missing_jobs_run_and_other_settings_are_kept_apart(marks):
+    assert_right(run_jobs(draws(marks, [0, 1]), "store", workers=2))
+    runs = run_jobs([*draws(marks, [2, 1, 0, 2]), *draws(marks, [0], size=5)], "store", workers=1)
+    assert [run.job.seed for run in runs] == [2, 1, 0, 2, 0]
+    assert_right(runs)
+    assert started(marks) == [0, 0, 1, 2]
+    assert runs[1].packages["numpy"] == np.__version__
+    assert runs[1].hardware["cores"] >= 1
+
+
+def test_a_payload_travels_but_is_neither_stored_nor_identity(marks):
+    (plain,) = draws(marks, [0])
+    loaded = Job(plain.function, plain.settings, 0, payload="cargo", label="x", tags={"a": 1})
+    assert loaded.key == plain.key
+    assert run_jobs([loaded], "store")[0].result["payload"] == "cargo"
+    assert Store("store").runs()[0].job.payload is None
+
+
+@posix
+def test_failing_jobs_do_not_stop_the_rest_and_are_tried_again(marks, capsys):
+    jobs = [Job("toy_jobs:misbehave", {}, seed) for seed in range(5)]
+    runs = run_jobs(jobs, "store", workers=1)
+    assert [run.result for run in runs] == [0, None, None, None, 4]
+    assert runs[1].error == "KeyError: 'lost'"
+    assert "misbehave" in runs[1].traceback
+    assert "signal 9" in runs[2].error
+    assert "can be stored" in runs[3].error
+    assert capsys.readouterr().err.count("Failed:") == 3
+    assert sum(run.error is not None for run in Store("store").runs()) == 3
+
+    Path("toy_jobs.py").write_text("def misbehave(seed):\n    return -seed\n")
+    assert [run.result for run in run_jobs(jobs, "store", workers=1)] == [0, -1, -2, -3, 4]
+
+
+def test_a_job_has_one_thread(marks, monkeypatch):
+    for name in ("NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        monkeypatch.setenv(name, "2")
+    (run,) = run_jobs([Job("toy_jobs:threads", {}, 0)], "store")
+    assert set(run.result) == {1}
+
+
+@posix
+@pytest.mark.parametrize("how", ["ctrl-c", "sigkill"])
+def test_an_interrupted_sweep_keeps_finished_runs_and_leaves_no_worker(marks, how):
+    jobs = draws(marks, range(4), hold=[2])
+    script = start_script(
+        jobs, process_group=0, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    )
+    try:
+        wait_for(lambda: 2 in started(marks) and len(Store("store").runs()) == 2)
+        if how == "ctrl-c":
+            os.killpg(script.pid, signal.SIGINT)  # A terminal signals the whole group.
+        else:
+            script.kill()
+        assert script.wait(60) != 0
+    finally:
+        script.kill()
+    wait_for(lambda: has_ended(processes_of(marks, 2)[0]))
+    assert sorted(run.job.seed for run in Store("store").runs()) == [0, 1]
+
+    Path("go").touch()
+    assert_right(run_jobs(jobs, "store", workers=1))
+    assert started(marks) == [0, 1, 2, 2, 3]
+
+
+@posix
+def test_a_write_that_runs_out_of_space_loses_no_finished_run(marks):
+    import resource
+
+    jobs = [*draws(marks, [0]), *draws(marks, [1], size=10_000)]
+    script = start_script(
+        jobs,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000)),
+    )
+    with script.stderr:
+        assert f"{jobs[1].key}.json" in script.stderr.read().splitlines()[-1]
+    assert script.wait() == 1
+    assert [path.stem for path in Path("store/runs").iterdir()] == [jobs[0].key]
+    assert_right(run_jobs(jobs, "store"))
+    assert started(marks) == [0, 1, 1]
+
+
+def test_a_half_written_run_is_redone(marks):
+    jobs = draws(marks, [0, 1])
+    run_jobs(jobs, "store", workers=1)
+    path = Path("store/runs", f"{jobs[1].key}.json")
+    path.write_bytes(path.read_bytes()[:100])
+    assert_right(run_jobs(jobs, "store"))
+    assert started(marks) == [0, 1, 1]
+
+
+@settings(derandomize=True, max_examples=60, deadline=None, database=None)
+@given(where=st.integers(0, 150), junk=st.binary(max_size=3), cut=st.integers(0, 200))
+def test_a_damaged_file_never_passes_for_another_job(tmp_path_factory, where, junk, cut):
+    store = Store(tmp_path_factory.mktemp("store"))
+    job = Job("module:function", {"rate": 0.125}, 7)
+    store.put(Run(job, result=1))
+    (path,) = store.folder.iterdir()
+    content = path.read_bytes()
+    path.write_bytes(content[:where] + junk + content[where + cut :])
+    assert all(run.job.key == job.key for run in store.runs())
+
+
+def test_the_stored_sample_opens_and_a_newer_version_is_refused(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "samples/comparison-v1", tmp_path / "sample")
+    store = Store(tmp_path / "sample")
+    paths = list(store.folder.iterdir())
+    assert len(store.runs()) == len(paths) > 0
+    paths[0].write_text(paths[0].read_text().replace('"version": 1', '"version": 2'))
+    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+        store.runs()
+
+
+@posix
+def test_dask_survives_a_killed_worker_and_gives_the_local_numbers(marks, tmp_path):
+    pytest.importorskip("distributed")
+    from mjls_bench import Sweep
+    from mjls_gym import JumpSystem, save_system
+
+    def dask(program, *arguments, cwd):
+        command = [sys.executable, "-m", f"distributed.cli.dask_{program}", *arguments]
+        cwd.mkdir()
+        shutil.copy("toy_jobs.py", cwd)
+        options = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        return subprocess.Popen([*command, *options], cwd=cwd)
+
+    file = tmp_path / "scheduler.json"
+    cluster = [dask("scheduler", "--port", "0", "--scheduler-file", file, cwd=tmp_path / "head")]
+    try:
+        wait_for(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
+        address = json.loads(file.read_text())["address"]
+        for node in ("first", "second"):
+            options = ["--no-nanny", "--nthreads", "1", "--local-directory", "."]
+            cluster.append(dask("worker", address, *options, cwd=tmp_path / node))
+        from distributed import Client
+
+        with Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=180)
+
+        jobs = draws(marks, range(6), hold=[2])
+        with ThreadPoolExecutor(1) as background:
+            runs = background.submit(run_jobs, jobs, "store", scheduler=address)
+            try:
+                wait_for(lambda: 2 in started(marks))
+                child, worker = processes_of(marks, 2)
+                next(process for process in cluster if process.pid == worker).kill()
+                wait_for(lambda: has_ended(child))
+            finally:
+                Path("go").touch()
+            assert_right(runs.result(180))
+        assert started(marks).count(2) == 2
+
+        # The workers see neither the system's file nor the agent's module.
+        Path("far_agent.py").write_text(
+            "from mjls_agents import LSPI\n\n"
+            "def build(env, seed):\n    return LSPI(env, seed=seed)\n"
+        )
+        save_system(JumpSystem(0.9, 1, 1, 1, [[1]], noise=0.1), "plant.json")
+        sweep = Sweep(
+            environments=["plant.json"], agents=["npg", "far_agent:build"], steps=5000, seeds=2
+        )
+        local = sweep.run("local", workers=1)
+        Path("plant.json").unlink()
+        Path("far_agent.py").unlink()
+        remote = sweep.run("remote", scheduler=address)
+        assert not remote.failures
+        gaps = [[line["gap_percent"] for line in each.records()] for each in (local, remote)]
+        assert gaps[0] == gaps[1]
+        assert len(set(gaps[0])) > 4
+    finally:
+        for process in cluster:
+            process.kill()
+            process.wait()
+
+
+def test_a_bad_scheduler_address_is_a_clear_error(marks):
+    pytest.importorskip("distributed")
+    with pytest.raises(ConnectionError, match="No Dask scheduler answers"):
+        run_jobs(draws(marks, [0]), "store", scheduler="nonsense://")
