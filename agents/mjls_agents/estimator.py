@@ -10,7 +10,8 @@ import numpy as np
 from mjls_agents.moments import moments
 from mjls_agents.sampling import Episodes, Sampler
 from mjls_gym.arrays import Array
-from mjls_gym.simulation.jit import fused_kernel
+from mjls_gym.simulation import simd
+from mjls_gym.simulation.jit import fused_kernel, inner_kernel
 
 
 @dataclass(frozen=True)
@@ -52,12 +53,12 @@ def baseline_advantages(costs: Array, gamma: float) -> Array:
     return psi
 
 
-@fused_kernel
+@inner_kernel
 def _sum(values: Array) -> float:
-    total = 0.0
-    for i in range(len(values)):
-        total += values[i]
-    return total
+    sums = simd.zeros(values, 2)
+    for i in range(0, len(values), simd.width(sums)):
+        sums = simd.fma(1, simd.load(values, i, len(values) - i, sums), sums)
+    return float(simd.total(sums))
 
 
 def estimate(

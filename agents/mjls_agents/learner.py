@@ -100,7 +100,7 @@ class Learner(ABC):
         callback: Callable[[Self], object] | None = None,
         progress_bar: bool = False,
     ) -> Self:
-        """Learn for at most `total_timesteps` more steps, or `iterations` more, whichever ends first.
+        """Learn for at most `total_timesteps` more steps, and at most `iterations` more.
 
         `callback(agent)` runs after each iteration, and stops learning by returning False.
 

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mjls_gym.arrays import Array
 from mjls_gym.simulation.episodes import Episodes
-from mjls_gym.simulation.jit import kernel
+from mjls_gym.simulation.jit import inner_kernel, kernel
 from mjls_gym.simulation.kernels import prefers_lanes
 from mjls_gym.simulation.simd import (
-    WIDE,
+    dimensions,
     fma,
+    item,
     load,
+    local,
     prefetch,
+    size,
     store,
     times,
     total,
@@ -22,7 +25,7 @@ from mjls_gym.simulation.simd import (
     width,
     zeros,
 )
-from mjls_gym.simulation.tiles import HEIGHT, copy, copy_scaled, multiply, padded
+from mjls_gym.simulation.tiles import HEIGHT, copy, copy_scaled, fetch, multiply, padded
 from mjls_gym.simulation.workspace import aligned
 
 # Steps that one product sums in the episodes' own precision, before float64 takes over.
@@ -51,74 +54,81 @@ def moments(episodes: Episodes, modes: int, weights: Array, psi: Array) -> Momen
     horizon, _, k = draws.shape
     d, dtype = states.shape[2], states.dtype
     if episodes.lengths.min() < horizon:
-        labels = np.where(np.arange(horizon + 1)[:, None] < episodes.lengths, labels, -1)
+        recorded = episodes.recorded
+        labels, psi = np.where(recorded, labels[:-1], -1), np.where(recorded, psi, 0)
     sums, visits = np.zeros((modes, d, d + k)), np.zeros((2, modes))
+    labels, psi = np.ascontiguousarray(labels, np.int32), np.ascontiguousarray(psi, dtype)
     if prefers_lanes(modes, d, k):
-        arrays = states.swapaxes(1, 2), draws.swapaxes(1, 2), psi
-        states, draws, psi = (np.ascontiguousarray(array, dtype) for array in arrays)
-        labels = np.ascontiguousarray(labels, np.int32)
-        spread = _sum_lanes(states, draws, labels, weights, psi, sums, visits)
+        states, draws = (np.ascontiguousarray(array.swapaxes(1, 2)) for array in (states, draws))
+        sizes = dimensions(modes, d, k, steps=psi.size)
+        spread = _sum_lanes(states, draws, labels, weights, psi, sums, visits, sizes)
     else:
-        arrays = states.swapaxes(0, 1), draws.swapaxes(0, 1), psi.T
-        states, draws, psi = (np.ascontiguousarray(array, dtype) for array in arrays)
-        labels = np.ascontiguousarray(labels.T, np.int32)
+        states, draws = np.ascontiguousarray(states), np.ascontiguousarray(draws)
         columns = padded(d + k, dtype.itemsize)
         scratch = [(_BLOCK + HEIGHT, d), (_BLOCK, columns), (HEIGHT, columns)]
         left, right, out = (aligned(shape, dtype) for shape in scratch)
         spread = _sum_rows(states, draws, labels, weights, psi, sums, visits, left, right, out)
-    upper = np.triu(sums[:, :, :d])
-    symmetric = upper + np.triu(upper, 1).swapaxes(1, 2)
-    return Moments(symmetric, sums[:, :, d:].swapaxes(1, 2), spread, visits)
+    _mirror(sums)
+    return Moments(sums[:, :, :d], sums[:, :, d:].swapaxes(1, 2), spread, visits)
+
+
+@kernel
+def _mirror(sums: Array) -> None:
+    for matrix in sums:
+        for i in range(len(matrix)):
+            for j in range(i):
+                matrix[i, j] = matrix[j, i]
 
 
 @kernel
 def _sum_lanes(
     states: Array, draws: Array, modes: Array, weights: Array, psi: Array, sums: Array,
-    visits: Array,
+    visits: Array, sizes: tuple[Any, ...],
 ) -> float:  # fmt: skip
     """`sums[mode]` gets the upper triangle of Σ w x (x, Ψ draw)ᵀ. The episode is the last axis."""
-    horizon, k, count = draws.shape
-    n, d, _ = sums.shape
-    zero = zeros(states, WIDE)
-    lanes = width(zero)
-    # Each sum is kept lane by lane, and added up only every `_BLOCK` steps.
-    terms = d * (d + 1) // 2 + d * k
-    partial = np.zeros(n * terms * lanes + lanes, states.dtype)
-    scored = np.zeros(k * lanes, states.dtype)
+    n, d, k = size(sizes[0]), size(sizes[1]), size(sizes[2])
+    horizon, count = psi.shape
+    zero = zeros(states, 1)
+    # The sums of one time step are kept lane by lane, and a mode takes the lanes that are in it.
+    values, partial, here = local(zero), local(zero), local(zero)
     spread = 0.0
     for t in range(horizon):
-        w = weights[t]
+        for m in range(n):
+            here[m] = zero
+            for i in range(d):
+                for j in range(d + k):
+                    partial[(m * d + i) * (d + k) + j] = zero
         squares = zero
-        for first in range(0, count, lanes):
+        for first in range(0, count, width(zero)):
             left = count - first
+            mode = load(modes, t * count + first, left, zero)
             advantage = load(psi, t * count + first, left, zero)
             squares = fma(-k, advantage, squares)
+            for j in range(d):
+                values[j] = load(states, (t * d + j) * count + first, left, zero)
             for j in range(k):
                 draw = load(draws, (t * k + j) * count + first, left, zero)
-                squares = fma(times(advantage, draw), draw, squares)
+                values[d + j] = times(advantage, draw)
+                squares = fma(values[d + j], draw, squares)
+            for m in range(n):
+                here[m] = fma(1, where_equal(mode, m, 1, zero), here[m])
+                for i in range(d):
+                    x = where_equal(mode, m, values[i], zero)
+                    for j in range(d + k):
+                        if j >= i:
+                            at = (m * d + i) * (d + k) + j
+                            partial[at] = fma(x, values[j], partial[at])
+        w = weights[t]
         spread += w * total(squares)
         for m in range(n):
-            here = 0
-            for mode in modes[t]:
-                here += mode == m
-            visits[0, m] += w * here
-            visits[1, m] += w * w * here
-            at = m * terms * lanes
+            # The lanes past the last episode read as mode 0.
+            steps = total(here[m]) - (0 if m else -count % width(zero))
+            visits[0, m] += w * steps
+            visits[1, m] += w * w * steps
             for i in range(d):
-                for j in range(i, d + k):
-                    s = zero
-                    for first in range(0, count, lanes):
-                        left = count - first
-                        a = load(states, (t * d + i) * count + first, left, zero)
-                        if j < d:
-                            b = load(states, (t * d + j) * count + first, left, zero)
-                        else:
-                            b = load(draws, (t * k + j - d) * count + first, left, zero)
-                            b = times(load(psi, t * count + first, left, zero), b)
-                        s = where_equal(
-                            load(modes, t * count + first, left, zero), m, fma(a, b, s), s
-                        )
-                    sums[m, i, j] += w * total(s)
+                for j in range(d + k):
+                    if j >= i:
+                        sums[m, i, j] += w * total(partial[(m * d + i) * (d + k) + j])
     return spread
 
 
@@ -127,62 +137,74 @@ def _sum_rows(
     states: Array, draws: Array, modes: Array, weights: Array, psi: Array, sums: Array,
     visits: Array, left: Array, right: Array, out: Array,
 ) -> float:  # fmt: skip
-    """As `_sum_lanes`, with the episode first: steps sorted by mode make each sum a product."""
-    count, horizon, k = draws.shape
+    """As `_sum_lanes`, with a state in each row: steps sorted by mode make each sum a product."""
+    horizon, count, k = draws.shape
     n, d, _ = sums.shape
-    columns = right.shape[1]
-    zero, double = zeros(states, 1), zeros(sums, 1)
-    ends = np.zeros(n + 1, np.int64)
-    for episode in range(count):
-        for t in range(horizon):
-            ends[modes[episode, t] + 1] += 1
-    filled = np.cumsum(ends) - ends
-    ends += filled
-    order = np.empty((count * horizon, 2), np.int32)
-    for episode in range(count):
-        for t in range(horizon):
-            slot = modes[episode, t] + 1
-            order[filled[slot], 0], order[filled[slot], 1] = episode, t
-            filled[slot] += 1
+    zero = zeros(states, 1)
+    # A slab of time stays in the cache, and still fills some blocks of each mode. But where `sums`
+    # is too large for the cache, it is better to go through that only once.
+    slab = horizon if sums.nbytes > 2**20 else -(-6 * _BLOCK * n // count)
+    order = np.empty((slab * count, 2), np.int64)
     spread = 0.0
-    for m in range(n):
-        for first in range(ends[m], ends[m + 1], _BLOCK):
-            depth = min(_BLOCK, ends[m + 1] - first)
-            squares = zero
-            advantages = 0.0
-            for p in range(depth):
-                episode, t = order[first + p, 0], order[first + p, 1]
-                step, w = episode * horizon + t, weights[t]
-                score = w * psi[episode, t]
-                copy(left, p * d, states, (step + episode) * d, d)
-                copy_scaled(right, p * columns, states, (step + episode) * d, d, w)
-                for j in range(0, k, width(zero)):
-                    draw = load(draws, step * k + j, k - j, zero)
-                    store(right, p * columns + d + j, k - j, times(score, draw))
-                    squares = fma(times(score, draw), draw, squares)
-                advantages += score
-                visits[0, m] += w
-                visits[1, m] += w * w
-            spread += total(squares) - k * advantages
-            ahead = first + depth
-            stop = min(ahead + _BLOCK, len(order))
-            for i in range(0, d, HEIGHT):
-                # The next block's rows lie all over memory: fetch a share of them with each tile.
-                share = min(ahead + _BLOCK * HEIGHT // d + 1, stop)
-                for q in range(ahead, share):
-                    step = order[q, 0] * horizon + order[q, 1]
-                    for j in range(0, d, 64 // states.itemsize):
-                        prefetch(states, (step + order[q, 0]) * d + j)
-                    for j in range(0, k, 64 // states.itemsize):
-                        prefetch(draws, step * k + j)
-                    prefetch(psi, step)
-                ahead = share
-                rows, column = min(HEIGHT, d - i), i - i % width(zero)
-                multiply(left, (i, 1, d), right, depth, out, column, rows)
-                for r in range(rows):
-                    at = (m * d + i + r) * (d + k)
-                    for j in range(column, d + k, width(double)):
-                        more = load(out, r * columns + j, d + k - j, double)
-                        more = fma(1.0, more, load(sums, at + j, d + k - j, double))
-                        store(sums, at + j, d + k - j, more)
+    for start in range(0, horizon, slab):
+        ends = _sort_by_mode(modes, start, min(start + slab, horizon), n, order)
+        for m in range(n):
+            for first in range(ends[m], ends[m + 1], _BLOCK):
+                depth = min(_BLOCK, ends[m + 1] - first)
+                squares = zero
+                advantages = weight = weight_squared = 0.0
+                for p in range(depth):
+                    step, w = order[first + p, 0], weights[order[first + p, 1]]
+                    score, row = w * item(psi, step), p * right.shape[1]
+                    copy(left, p * d, states, step * d, d)
+                    copy_scaled(right, row, states, step * d, d, w)
+                    for j in range(0, k, width(zero)):
+                        draw = load(draws, step * k + j, k - j, zero)
+                        store(right, row + d + j, k - j, times(score, draw))
+                        squares = fma(times(score, draw), draw, squares)
+                    advantages += score
+                    weight += w
+                    weight_squared += w * w
+                spread += total(squares) - k * advantages
+                visits[0, m] += weight
+                visits[1, m] += weight_squared
+                ahead = first + depth
+                for i in range(0, d, HEIGHT):
+                    # The next block's rows lie all over memory: fetch a share with each tile.
+                    share = min(first + depth + _BLOCK * (i + HEIGHT) // d, ends[n])
+                    for q in range(ahead, share):
+                        fetch(states, order[q, 0] * d, d)
+                        fetch(draws, order[q, 0] * k, k)
+                        prefetch(psi, order[q, 0])
+                    ahead = share
+                    rows, column = min(HEIGHT, d - i), i - i % width(zero)
+                    multiply(left, (i, 1, d), right, depth, out, column, rows, right)
+                    _add_rows(sums, m * d + i, out, rows, column)
     return spread
+
+
+@kernel
+def _sort_by_mode(modes: Array, start: int, stop: int, n: int, order: Array) -> Array:
+    """Put (step, time) pairs in `order`, mode m's from place ends[m] to ends[m + 1]."""
+    count = modes.shape[1]
+    sizes = np.zeros(n + 1, np.int64)  # The steps that were not recorded, of mode -1, come first.
+    for step in range(start * count, stop * count):
+        sizes[item(modes, step) + 1] += 1
+    ends = np.cumsum(sizes) - sizes
+    for t in range(start, stop):
+        for step in range(t * count, (t + 1) * count):
+            slot = item(modes, step) + 1
+            order[ends[slot], 0], order[ends[slot], 1] = step, t
+            ends[slot] += 1
+    return ends
+
+
+@inner_kernel
+def _add_rows(sums: Array, row: int, tile: Array, rows: int, column: int) -> None:
+    """Add a tile to the rows of `sums` from `row` on, in float64."""
+    zero, columns = zeros(sums, 1), sums.shape[-1]
+    for r in range(rows):
+        for j in range(column, columns, width(zero)):
+            at, left = (row + r) * columns + j, columns - j
+            more = load(tile, r * tile.shape[1] + j, left, zero)
+            store(sums, at, left, fma(1, more, load(sums, at, left, zero)))

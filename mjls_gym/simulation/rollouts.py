@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 from mjls_gym.arrays import Array
 from mjls_gym.simulation import generator, kernels
 from mjls_gym.simulation.episodes import Episodes, end_at_limit
+from mjls_gym.simulation.simd import LOCAL_VECTORS, dimensions
 from mjls_gym.simulation.tiles import HEIGHT, padded
 from mjls_gym.simulation.workspace import Workspace, aligned
 from mjls_gym.system import JumpSystem
@@ -21,11 +22,11 @@ Loop = tuple[Array, Array]
 class Simulator:
     """Rolls one system out, a chunk of episodes at a time. Threads may share it."""
 
-    def __init__(self, system: JumpSystem, state_limit: float, lanes: bool | None = None) -> None:
+    def __init__(self, system: JumpSystem, state_limit: float) -> None:
         self._system, self._limit = system, state_limit
         n, d, k = system.B.shape
-        self.lanes = kernels.prefers_lanes(n, d, k) if lanes is None else lanes
         self._sources = k + system.noise_matrix.shape[2]
+        self.lanes = kernels.prefers_lanes(n, d, k) and d + self._sources <= LOCAL_VECTORS
         self._first_thresholds = _thresholds(system.initial_mode)
         self._thresholds = _thresholds(system.transition)
         self._start_factor = _factor(system.initial_moment[None])[0]
@@ -93,7 +94,7 @@ class Simulator:
     ) -> Episodes:
         """The episodes that given random numbers lead to, as `plain.rollout` takes them."""
         horizon, count, _ = normals.shape
-        _, d, k = self._system.B.shape
+        n, d, k = self._system.B.shape
         dtype = loop[0].dtype
 
         def buffer(name: str, steps: int, size: int) -> Array:
@@ -106,15 +107,14 @@ class Simulator:
         if self.lanes:
             arrays = [array.swapaxes(1, 2) for array in (normals, states, actions)]
             arrays[0] = np.ascontiguousarray(arrays[0], dtype)
-            energy = kernels.roll_lanes(*loop, modes, arrays[0], arrays[1], arrays[2], costs)
+            sizes = dimensions(n, d, k, self._sources, loop[0].shape[1], steps=count * horizon)
+            energy = kernels.roll_lanes(*loop, modes, arrays[0], arrays[1], arrays[2], costs, sizes)
         else:
-            arrays = [array.swapaxes(0, 1) for array in (normals, states, actions)]
-            arrays[0] = np.ascontiguousarray(arrays[0], dtype)
             _, depth, columns = loop[0].shape
             inputs, outputs = aligned((HEIGHT, depth), dtype), aligned((HEIGHT, columns), dtype)
-            modes = np.asfortranarray(modes)
+            normals = np.ascontiguousarray(normals, dtype)
             energy = kernels.roll_rows(
-                *loop, modes.T, arrays[0], arrays[1], arrays[2], costs.T, inputs, outputs
+                *loop, modes, normals, states, actions, costs, inputs, outputs
             )
         record = states, modes, actions, normals[:, :, :k], costs
         if math.sqrt(energy) <= self._limit and np.isfinite(costs.max()):
@@ -126,7 +126,7 @@ class Simulator:
         """A (steps, count, size) view of memory in the kernel's order."""
         if self.lanes:
             return flat.reshape(steps, -1, count).swapaxes(1, 2)
-        return flat.reshape(count, steps, -1).swapaxes(0, 1)
+        return flat.reshape(steps, count, -1)
 
 
 def _thresholds(laws: Array) -> Array:

@@ -9,6 +9,7 @@ Offsets count elements from the start of a C-contiguous array, and are not check
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -31,6 +32,12 @@ def _register_file() -> tuple[int, int]:
 
 # The bytes of a register, and how many make the widest vector: six of those must fit at once.
 REGISTER_BYTES, WIDE = _register_file()
+
+CACHE_LINE = 64
+LOCAL_VECTORS = 512
+UNROLL_AFTER = 10_000_000
+
+_steps_done: Counter[tuple[int, ...]] = Counter()
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
@@ -109,6 +116,36 @@ def zeros(_: Any, array: Any, registers: Any) -> Any:
 
 
 @_operation
+def size(_: Any, dimension: Any) -> Any:
+    """A dimension given as an integer, or as the length of a tuple: see `dimensions`."""
+    if isinstance(dimension, types.BaseTuple):
+        return types.int64(dimension), lambda *_: _INT64(len(dimension))
+    return types.int64(types.int64), lambda context, builder, signature, values: values[0]
+
+
+def dimensions(*sizes: int, steps: int) -> tuple[Any, ...]:
+    """`sizes` as arguments for a kernel that reads them with `size`, and works through `steps`.
+
+    A tuple's length is part of its type, so as tuples they make numba compile the kernel for just
+    these sizes, with its loops unrolled. That more than halves the time and changes no result. It
+    also takes seconds for each new system, so it waits until the process has shown a need.
+    """
+    _steps_done[sizes] += steps
+    return tuple((0,) * n for n in sizes) if _steps_done[sizes] > UNROLL_AFTER else sizes
+
+
+@_operation
+def local(_: Any, like: Any) -> Any:
+    """Room on the stack for `LOCAL_VECTORS` vectors; under unrolled loops they become registers."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        slots = cgutils.alloca_once(builder, ir.ArrayType(values[0].type, LOCAL_VECTORS))
+        return builder.bitcast(slots, values[0].type.as_pointer())
+
+    return types.CPointer(like)(like), emit
+
+
+@_operation
 def width(_: Any, vector: Any) -> Any:
     """The number of lanes."""
     return types.int64(vector), lambda *_: _INT64(vector.size)
@@ -169,6 +206,12 @@ def item(_: Any, array: Any, offset: Any) -> Any:
         return builder.load(builder.gep(data, [values[1]]))
 
     return array.dtype(array, types.int64), emit
+
+
+@_operation
+def line_length(_: Any, array: Any) -> Any:
+    """The elements in a cache line."""
+    return types.int64(array), lambda *_: _INT64(CACHE_LINE * 8 // array.dtype.bitwidth)
 
 
 @_operation

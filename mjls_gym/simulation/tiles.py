@@ -10,7 +10,18 @@ from typing import Any
 
 from mjls_gym.arrays import Array
 from mjls_gym.simulation.jit import inner_kernel
-from mjls_gym.simulation.simd import REGISTER_BYTES, WIDE, fma, item, load, store, width, zeros
+from mjls_gym.simulation.simd import (
+    REGISTER_BYTES,
+    WIDE,
+    fma,
+    item,
+    line_length,
+    load,
+    prefetch,
+    store,
+    width,
+    zeros,
+)
 
 HEIGHT = 6
 
@@ -24,53 +35,54 @@ def padded(columns: int, itemsize: int) -> int:
 @inner_kernel
 def _tile(
     left: Array, at: tuple[int, int, int], right: Array, depth: int, out: Array, column: int,
-    rows: int, zero: Any,
+    rows: int, soon: Array, zero: Any,
 ) -> int:  # fmt: skip
     start, down, along = at
     n, stride = width(zero), right.shape[-1]
     s0 = s1 = s2 = s3 = s4 = s5 = zero
-    if rows > HEIGHT // 2:
-        for p in range(depth):
-            b, a = load(right, p * stride + column, n, zero), start + p * along
-            s0 = fma(item(left, a), b, s0)
-            s1 = fma(item(left, a + down), b, s1)
-            s2 = fma(item(left, a + 2 * down), b, s2)
+    for p in range(depth):
+        for line in range(0, n, line_length(soon)):
+            prefetch(soon, column * depth + p * n + line)
+        b, a = load(right, p * stride + column, n, zero), start + p * along
+        s0 = fma(item(left, a), b, s0)
+        s1 = fma(item(left, a + down), b, s1)
+        s2 = fma(item(left, a + 2 * down), b, s2)
+        if rows > 3:
             s3 = fma(item(left, a + 3 * down), b, s3)
             s4 = fma(item(left, a + 4 * down), b, s4)
             s5 = fma(item(left, a + 5 * down), b, s5)
-    else:
-        for p in range(depth):
-            b, a = load(right, p * stride + column, n, zero), start + p * along
-            s0 = fma(item(left, a), b, s0)
-            s1 = fma(item(left, a + down), b, s1)
-            s2 = fma(item(left, a + 2 * down), b, s2)
-    store(out, column, n, s0)
-    store(out, column + stride, n, s1)
-    store(out, column + 2 * stride, n, s2)
-    store(out, column + 3 * stride, n, s3)
-    store(out, column + 4 * stride, n, s4)
-    store(out, column + 5 * stride, n, s5)
+    for i, sums in enumerate((s0, s1, s2, s3, s4, s5)):
+        store(out, column + i * stride, n, sums)
     return int(column + n)
 
 
 @inner_kernel
 def multiply(
     left: Array, at: tuple[int, int, int], right: Array, depth: int, out: Array, column: int,
-    rows: int,
+    rows: int, soon: Array,
 ) -> None:  # fmt: skip
     """out[i, j] = Σₚ L[i, p] · right[p, j], for i < `rows` ≤ HEIGHT, j ≥ `column` and p < `depth`.
 
     With `at` = (start, down, along), L[i, p] is element start + i · down + p · along of `left`,
     which must have room for HEIGHT rows. `right` and `out` have the same `padded` width.
+    Meanwhile `soon`, the `right` of a later call, is brought into the cache.
     """
     wide, half, one = zeros(out, WIDE), zeros(out, 2), zeros(out, 1)
     columns = right.shape[-1]
     while columns - column >= width(wide):
-        column = _tile(left, at, right, depth, out, column, rows, wide)
+        column = _tile(left, at, right, depth, out, column, rows, soon, wide)
     if columns - column >= width(half):
-        column = _tile(left, at, right, depth, out, column, rows, half)
+        column = _tile(left, at, right, depth, out, column, rows, soon, half)
     if column < columns:
-        _tile(left, at, right, depth, out, column, rows, one)
+        _tile(left, at, right, depth, out, column, rows, soon, one)
+
+
+@inner_kernel
+def fetch(array: Array, start: int, count: int) -> None:
+    """Start to bring `count` elements into the cache."""
+    for i in range(0, count, line_length(array)):
+        prefetch(array, start + i)
+    prefetch(array, start + count - 1)
 
 
 @inner_kernel

@@ -8,15 +8,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mjls_gym.arrays import Array
-
-_CACHE_LINE = 64
+from mjls_gym.simulation.simd import CACHE_LINE
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Zeros that start on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + _CACHE_LINE, np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE
+    memory = np.full(size + CACHE_LINE, 0, np.uint8)  # Unlike np.zeros, this asks for huge pages.
+    start = -memory.ctypes.data % CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(shape)
 
 

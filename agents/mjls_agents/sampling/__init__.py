@@ -14,7 +14,7 @@ __all__ = ["Env", "Episodes", "Sampler", "Spaces", "make_sampler"]
 
 
 def make_sampler(env: Env | Sampler) -> Sampler:
-    """Compiled rollouts where they give just what stepping `env` would; `reset`/`step` elsewhere."""
+    """Compiled rollouts where they give what stepping `env` would, else `reset` and `step`."""
     if isinstance(env, Sampler):
         return env
     spaces = describe(env)

@@ -11,6 +11,7 @@ from mjls_bench.cli.compare import compare
 from mjls_bench.cli.envs import envs
 from mjls_bench.cli.evaluate import evaluate
 from mjls_bench.cli.report import report
+from mjls_bench.cli.reproduce import reproduce
 from mjls_bench.cli.simulate import simulate
 from mjls_bench.cli.solve import solve
 from mjls_bench.cli.train import train
@@ -51,6 +52,7 @@ app.command()(evaluate)
 app.command()(simulate)
 app.command()(compare)
 app.command()(report)
+app.command()(reproduce)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -1,0 +1,79 @@
+"""Figure 1(b): 100 modes, 100 states and 20 inputs."""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+from matplotlib.ticker import ScalarFormatter
+
+import mjls_gym
+from mjls_bench.jobs import Job
+from mjls_bench.reproduce import paper
+from mjls_bench.reproduce.experiment import (
+    COLOURS,
+    Findings,
+    Session,
+    draw_repeats,
+    new_axes,
+    with_start,
+)
+from mjls_bench.text import short_number
+
+# A run is stored after every `_LINK` iterations, and its exact cost found after every `_EVERY`.
+_LINK, _EVERY = 10, 5
+# The paper has a figure and no numbers, and its matrices are not available. The error of an
+# independent implementation on another draw of the system, by batch size and iteration:
+_INDEPENDENT = {
+    (25_000, 0): "16.6",
+    (25_000, 10): "10.1",
+    (25_000, 50): "4.3",
+    (25_000, 100): "2.9",
+}
+
+
+def run(session: Session) -> Findings:
+    sizes, last = ([25_000, 50_000], paper.ITERATIONS) if session.full else ([25_000], _LINK)
+    repeats, starts = session.repeats or 1, range(0, last, _LINK)
+
+    def link(size: int, seed: int, start: int, gains: str | None = None) -> Job:
+        span = start, start + _LINK
+        return session.training("large", size, seed, span=span, every=_EVERY, gains=gains)
+
+    session.announce([link(*place) for place in product(sizes, range(repeats), starts)])
+    costs: dict[int, list[list[float]]] = {size: [[] for _ in range(repeats)] for size in sizes}
+    for size in sizes:
+        gains: list[str | None] = [None] * repeats
+        for start in starts:
+            results = session.run([link(size, seed, start, gains[seed]) for seed in range(repeats)])
+            gains = [result["gains"] for result in results]
+            for so_far, result in zip(costs[size], results, strict=True):
+                so_far += result["costs"]
+
+    system = paper.EXAMPLES["large"].system
+    optimum = mjls_gym.solve(system).cost
+    zero = mjls_gym.cost(system, np.zeros((system.n_inputs, system.n_states)))
+    runs = "one run" if repeats == 1 else f"mean and range of {repeats} runs"
+    title = f"Large example: {runs} at each N, in {session.dtype}"
+    figure, axes = new_axes(title, "relative error (%)")
+    table = [["N", "iteration", "error %", "independent code, another draw"]]
+    records, iterations = [], np.arange(0, last + 1, _EVERY)
+    for colour, marker, size in zip(COLOURS, "os", sizes, strict=False):
+        errors = 100 * (with_start(zero, costs[size]) / optimum - 1)
+        style = {"color": colour, "marker": marker, "markersize": 3}
+        records += draw_repeats(axes, iterations, errors, size, "error_percent", **style)
+        table += [
+            [
+                f"{size:,}",
+                str(iteration),
+                short_number(error),
+                _INDEPENDENT.get((size, iteration), "–"),
+            ]
+            for iteration, error in zip(iterations, errors.mean(axis=0), strict=True)
+            if iteration in (0, 10, 50, 100)
+        ]
+    axes.yaxis.set_major_formatter(ScalarFormatter())
+    axes.yaxis.set_minor_formatter(ScalarFormatter())
+    axes.legend(frameon=False)
+    name = f"large-{last}-iterations-{repeats}-repeats-{session.dtype}"
+    return Findings(name, title, table, records, figure)

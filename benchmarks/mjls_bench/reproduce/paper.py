@@ -1,0 +1,102 @@
+"""The paper's settings, and training with them as a job.
+
+The paper leaves out some of these; those come from its authors' program.
+"""
+
+from __future__ import annotations
+
+import base64
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+import mjls_gym
+from mjls_agents import NPG, LearningError, ProjectedPG
+from mjls_gym.system import JumpSystem
+
+HORIZON = 500
+ITERATIONS = 100
+SIGMA_DECAY = 0.99
+
+
+@dataclass(frozen=True)
+class Example:
+    """One of the paper's systems, with its learner, first step η·σ₀² and first noise σ₀."""
+
+    env_id: str
+    learner: type[NPG]
+    step_size: float
+    sigma: float
+
+    @property
+    def system(self) -> JumpSystem:
+        env: Any = gym.make(self.env_id).unwrapped
+        system: JumpSystem = env.system
+        return system
+
+    def agent(self, batch_size: int, *, done: int = 0, **settings: Any) -> NPG:
+        """The learner, its schedules where they stand after `done` iterations."""
+        defaults = {"horizon": HORIZON, "sigma_decay": SIGMA_DECAY, "advantage": "baseline"}
+        return self.learner(
+            gym.make(self.env_id, max_episode_steps=settings.get("horizon", HORIZON)),
+            batch_size=batch_size,
+            step_size=self.step_size * SIGMA_DECAY ** (2 * done),
+            sigma=self.sigma * SIGMA_DECAY**done,
+            **(defaults | settings),
+        )
+
+
+EXAMPLES = {
+    "small": Example("MJLS-small-v0", NPG, step_size=0.01, sigma=0.5),
+    "large": Example("MJLS-large-v0", NPG, step_size=1.25e-4, sigma=1.0),
+    "structured": Example("MJLS-structured-v0", ProjectedPG, step_size=5e-7, sigma=0.5),
+}
+
+
+def train(
+    *,
+    example: str,
+    batch_size: int,
+    dtype: str,
+    start: int,
+    stop: int,
+    every: int,
+    seed: int,
+    payload: str | None = None,
+) -> dict[str, Any]:
+    """Iterations `start` to `stop`, from the gains in `payload` or from zero.
+
+    The paper's update remembers nothing but the gains, so a long run is a chain of such jobs.
+    The result has the exact `costs` after `every` so many iterations, infinite once learning had
+    to stop, and the last `gains` in the form that `payload` takes.
+    """
+    system = EXAMPLES[example].system
+    stream = int(np.random.SeedSequence([seed, batch_size, start]).generate_state(1, np.uint64)[0])
+    gains = None
+    if payload is not None:
+        gains = np.frombuffer(base64.b64decode(payload), "<f8")
+        gains = gains.reshape(system.n_modes, system.n_inputs, system.n_states)
+    agent = EXAMPLES[example].agent(
+        batch_size, done=start, dtype=dtype, seed=stream, initial_gains=gains
+    )
+    costs = np.full((stop - start) // every, np.inf)
+    try:
+        for i in range(len(costs)):
+            costs[i] = mjls_gym.cost(system, agent.learn(iterations=every).gains)
+    except LearningError:
+        pass
+    return {"costs": costs, "gains": base64.b64encode(agent.gains.astype("<f8").tobytes()).decode()}
+
+
+def seconds_per_step(example: str, dtype: str) -> float:
+    """What a step of training costs one core here, from a short trial that also compiles it."""
+    # One chunk runs on one thread. Small kernels reach their speed after some millions of steps.
+    horizon, iterations = (250, 1) if example == "large" else (HORIZON, 50)
+    agent = EXAMPLES[example].agent(512, done=300, horizon=horizon, dtype=dtype, seed=0)
+    agent.learn(iterations=iterations)
+    steps, started = agent.num_timesteps, time.thread_time()
+    agent.learn(iterations=iterations)
+    return (time.thread_time() - started) / (agent.num_timesteps - steps)

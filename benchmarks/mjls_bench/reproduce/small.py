@@ -1,0 +1,55 @@
+"""Figure 1(a): the small example at four batch sizes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+import mjls_gym
+from mjls_bench.reproduce import paper
+from mjls_bench.reproduce.experiment import (
+    COLOURS,
+    Findings,
+    Session,
+    draw_repeats,
+    new_axes,
+    with_start,
+)
+from mjls_bench.text import short_number
+from mjls_gym.theory.iterations import iterate
+
+# The paper has a figure and no numbers. The mean final error of an independent implementation
+# (20 to 100 runs), and of the authors' own program (six runs), by batch size:
+_INDEPENDENT = {1000: "0.003", 2500: "0.001", 5000: "0.0006", 10_000: "0.0003"}
+_AUTHORS = {2500: "0.0015"}
+
+
+def run(session: Session) -> Findings:
+    repeats = session.repeats or (1000 if session.full else 10)
+    sizes, example = list(_INDEPENDENT), paper.EXAMPLES["small"]
+    jobs = [session.training("small", size, seed) for seed in range(repeats) for size in sizes]
+    session.announce(jobs)
+    results = session.run(jobs)
+
+    optimum = mjls_gym.solve(example.system).cost
+    exact = iterate(
+        example.system,
+        "natural",
+        step_size=example.step_size,
+        iterations=paper.ITERATIONS,
+        sigma_decay=paper.SIGMA_DECAY,
+    ).costs
+    title = f"Small example: mean and range of {repeats} repeats"
+    figure, axes = new_axes(title, "relative error (%)")
+    table = [["N", "mean error %", "least", "most", "authors' program", "independent code"]]
+    records, iterations = [], np.arange(paper.ITERATIONS + 1)
+    for i, size in enumerate(sizes):
+        costs = with_start(exact[0], [result["costs"] for result in results[i :: len(sizes)]])
+        errors = 100 * (costs / optimum - 1)
+        records += draw_repeats(axes, iterations, errors, size, "error_percent", color=COLOURS[i])
+        final = errors[:, -1]
+        ours = [short_number(value, 2) for value in (final.mean(), final.min(), final.max())]
+        table.append([f"{size:,}", *ours, _AUTHORS.get(size, "–"), _INDEPENDENT[size]])
+    axes.set_ylim(axes.get_ylim())
+    axes.plot(iterations, 100 * (exact / optimum - 1), "k--", linewidth=1, label="exact gradients")
+    axes.legend(frameon=False)
+    return Findings(f"small-{repeats}-repeats-{session.dtype}", title, table, records, figure)

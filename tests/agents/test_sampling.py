@@ -1,0 +1,122 @@
+import tracemalloc
+
+import gymnasium as gym
+import numba
+import numpy as np
+import pytest
+from gymnasium.vector import AutoresetMode
+from gymnasium.wrappers import FlattenObservation, TransformReward
+
+from mjls_agents.estimator import estimate
+from mjls_agents.sampling import make_sampler
+from mjls_agents.sampling.compiled import CompiledSampler
+from mjls_gym.envs import JumpEnv
+from mjls_gym.simulation import plain
+
+SMALL = "MJLS-small-v0"
+ZERO = np.zeros((2, 1, 3))
+
+
+def collect(env, gains=ZERO, episodes=6, horizon=20, seed=0):
+    rng = np.random.default_rng(seed)
+    return make_sampler(env).collect(gains, 0.5, episodes=episodes, horizon=horizon, rng=rng)
+
+
+def sources(**options):
+    yield gym.make(SMALL, **options)
+    yield gym.Wrapper(gym.make(SMALL, **options))
+    yield gym.make_vec(SMALL, 3, **options)
+    yield gym.make_vec(SMALL, 3, "sync", **options)
+    for mode in AutoresetMode:
+        yield gym.vector.VectorWrapper(gym.make_vec(SMALL, 3, autoreset_mode=mode, **options))
+
+
+def test_only_what_gym_make_adds_is_transparent():
+    class Subclass(JumpEnv):
+        pass
+
+    env = gym.make(SMALL)
+    patched = gym.make(SMALL)
+    patched.unwrapped.step = env.step
+    for ours in (env, env.unwrapped, gym.make_vec(SMALL, 4)):
+        assert isinstance(make_sampler(ours), CompiledSampler)
+    for other in (gym.Wrapper(env), Subclass(env.unwrapped.system), patched):
+        assert not isinstance(make_sampler(other), CompiledSampler)
+
+
+def test_a_wrapper_is_stepped_through():
+    env = gym.make(SMALL)
+    doubled = collect(TransformReward(env, lambda reward: 2 * reward))
+    np.testing.assert_allclose(doubled.costs, 2 * collect(gym.Wrapper(env)).costs)
+
+
+def test_every_source_records_the_systems_own_steps_up_to_the_time_limit():
+    system, gains = gym.make(SMALL).unwrapped.system, np.full((2, 1, 3), 0.1)
+    for env in sources(max_episode_steps=7, gamma=0.9):
+        assert make_sampler(env).spaces.gamma == 0.9
+        found = collect(env, gains)
+        assert found.steps == 6 * 7
+        expected = plain.rollout(system, gains, 0.5, found.states[0], found.modes, found.draws)
+        for name in ("states", "actions", "costs", "lengths"):
+            np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-5)
+
+
+def test_every_source_reports_divergence_and_leaves_out_the_charge():
+    for env in sources(state_limit=100.0):
+        found = collect(env, np.full((2, 1, 3), -5.0), horizon=60)
+        assert found.diverged.all()
+        assert found.lengths.sum() + 6 <= found.steps < 6 * 60
+        assert abs(found.states).max() <= 100
+        assert not found.costs[~found.recorded].any()
+        assert not found.states[1:][~found.recorded].any()
+        stage = (found.states[:-1] ** 2).sum(axis=2) + found.actions[:, :, 0] ** 2
+        assert (found.costs <= 2.001 * stage).all()
+
+
+def test_processes_of_an_async_vector_environment_are_sampled():
+    options = {"vector_kwargs": {"context": "spawn"}, "gamma": 0.9, "max_episode_steps": 5}
+    env = gym.make_vec(SMALL, 1, "async", **options)
+    try:
+        assert make_sampler(env).spaces.gamma == 0.9
+        assert collect(env).steps == 6 * 5
+    finally:
+        env.close()
+
+
+def test_a_batch_fills_every_copy_of_a_vector_environment():
+    env = gym.make_vec(SMALL, 4, "sync")
+    assert make_sampler(env).steps(6, 20) == collect(env).steps == 8 * 20
+
+
+def test_the_number_of_threads_changes_nothing(monkeypatch):
+    batches = []
+    for threads in (1, 3):
+        monkeypatch.setattr(numba, "get_num_threads", lambda threads=threads: threads)
+        batches.append(vars(collect(gym.make(SMALL), episodes=4000, horizon=30)))
+    np.testing.assert_equal(*batches)
+    assert len(np.unique(batches[0]["states"][0, :, 0])) == 4000
+
+
+def test_a_batch_is_held_a_chunk_at_a_time(monkeypatch):
+    monkeypatch.setattr(numba, "get_num_threads", lambda: 1)
+    peaks = []
+    for episodes in (2, 1024, 102_400):
+        tracemalloc.start()
+        sampler, rng = make_sampler(gym.make(SMALL)), np.random.default_rng(0)
+        estimate(sampler, ZERO, 0.5, 0.99, episodes=episodes, horizon=40, rng=rng)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.5 * peaks[1]
+
+
+@pytest.mark.parametrize(
+    ("env", "message"),
+    [
+        (lambda: SMALL, "gym.make"),
+        (lambda: FlattenObservation(gym.make(SMALL)), "without flattening"),
+        (lambda: gym.make("Pendulum-v1"), "Dict"),
+    ],
+)
+def test_other_spaces_are_refused(env, message):
+    with pytest.raises(ValueError, match=message):
+        make_sampler(env())
