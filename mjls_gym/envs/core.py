@@ -25,6 +25,9 @@ EPISODE_STEPS = 500
 class JumpCore:
     """Some copies of a system, with the settings of an environment. See `JumpEnv` for those."""
 
+    # Set on the class, since Gymnasium 1.2 closes even an environment whose settings were refused.
+    _viewer: Viewer | None = None
+
     def __init__(
         self,
         copies: int,
@@ -61,7 +64,6 @@ class JumpCore:
             spaces.Box(-limit, limit, (system.n_inputs,), np.float32),
         )
         self._stepper = Stepper(system, copies, state_limit)
-        self._viewer = None
         if render_mode is not None:
             self._viewer = Viewer(self._stepper, EPISODE_STEPS, METADATA["render_fps"])
         self._started = False

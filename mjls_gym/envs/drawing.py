@@ -81,16 +81,15 @@ def _draw_signals(axes: Axes, time: Array, values: Array, symbol: str, *, held: 
             axes.plot(time, values[:, i], marker=marker, color=colour, ds=style, label=label)
     else:
         low, lower, median, upper, high = np.quantile(values, [0, 0.25, 0.5, 0.75, 1], axis=1)
-        for edges, alpha, label in (
-            ((low, high), 0.3, f"all {count}"),
-            ((lower, upper), 0.6, "mid 50 %"),
+        for edges, colour, label in (
+            ((low, high), "#8DBFDC", f"all {count}"),
+            ((lower, upper), _COLOURS[0], "mid 50 %"),
         ):
             axes.fill_between(
                 time,
                 *edges,
                 step="post" if held else None,
-                color=_COLOURS[0],
-                alpha=alpha,
+                color=colour,
                 linewidth=1 if marker else 0,
                 label=label,
             )
@@ -106,4 +105,4 @@ def _mode_colours(modes: int) -> Array:
         pale: Array = 0.84 + 0.16 * strong[:modes]
         return pale
     hues = np.arange(modes) * 0.618034 % 1
-    return mpl.colors.hsv_to_rgb(np.stack([hues, np.full(modes, 0.15), np.ones(modes)], axis=1))
+    return mpl.colors.hsv_to_rgb(np.stack([hues, np.full(modes, 0.12), np.ones(modes)], axis=1))

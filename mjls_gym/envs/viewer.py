@@ -58,8 +58,10 @@ class Viewer:
             self._figure = pyplot.figure(**_FIGURE)
             # Without a display, this is where matplotlib warns that nothing can be shown.
             self._figure.show()
+        if not pyplot.fignum_exists(self._figure.number):
+            return  # The user has closed the window: carry on without it.
         self._draw(self._figure, 0)
-        self._figure.canvas.draw_idle()
+        self._figure.canvas.draw()
         self._figure.canvas.start_event_loop(1 / self._fps)
 
     def close(self) -> None:

@@ -58,11 +58,13 @@ def test_human_mode_keeps_one_window_up_to_date():
 def test_record_video_writes_a_file(tmp_path):
     pytest.importorskip("moviepy")
     env = gym.make(SMALL, render_mode="rgb_array", max_episode_steps=3)
-    with gym.wrappers.RecordVideo(env, str(tmp_path), episode_trigger=lambda _: True) as env:
+    with gym.wrappers.RecordVideo(
+        env, str(tmp_path / "new"), episode_trigger=lambda _: True
+    ) as env:
         env.reset(seed=0)
         for _ in range(3):
             env.step([0.0])
-    (video,) = tmp_path.glob("*.mp4")
+    (video,) = tmp_path.glob("new/*.mp4")
     assert video.stat().st_size > 1000
 
 
