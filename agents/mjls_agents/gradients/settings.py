@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from mjls_agents.gradients.advantages import ADVANTAGES
 from mjls_gym.arrays import count, positive
-
-ADVANTAGES = ("total_return", "reward_to_go", "baseline", "q_function", "advantage", "td", "gae")
 
 
 @dataclass(frozen=True)
@@ -48,14 +47,3 @@ class Settings:
             raise ValueError("Give sigma_decay, a schedule for σ, or sigma_step_size, not both.")
         if self.sigma_step_size is not None and self.step_size is None:
             raise ValueError("sigma_step_size is part of the paper's update: give step_size too.")
-
-    def as_in_the_paper(self) -> Any:
-        """These settings, with the paper's value wherever one was left out."""
-        return replace(
-            self,
-            batch_size=self.batch_size or 1000,
-            horizon=self.horizon or 500,
-            sigma=self.sigma or 0.5,
-            sigma_decay=self.sigma_decay or (None if self.sigma_step_size else 0.99),
-            advantage=self.advantage or "baseline",
-        )

@@ -1,0 +1,1 @@
+"""What `NPG` and `ProjectedPG` add to the paper: critics, advantages and self-tuning steps."""

@@ -1,0 +1,218 @@
+"""A natural actor-critic (Peters and Schaal, 2008) that needs no step size.
+
+An iteration explores, fits a critic and the natural gradient 2L, and proposes a share of the step
+H⁻¹L, which is the paper's largest safe step, 1 / 2‖H‖, taken in each direction of the input
+separately. It keeps the step unless a trial shows it to be worse.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mjls_agents.gradients.advantages import FROM_FIT, FROM_RETURNS, from_critic, from_returns
+from mjls_agents.gradients.batch import Batch, ratio
+from mjls_agents.gradients.compatible import Advantage, fit_advantage
+from mjls_agents.gradients.critic import Critic, fit_critic, steps_for_full
+from mjls_agents.gradients.settings import Settings
+from mjls_agents.gradients.structure import Structure
+from mjls_agents.gradients.trials import Trial
+from mjls_agents.gradients.tuning import (
+    Plan,
+    Tuning,
+    frequented,
+    next_horizon,
+    next_sigma,
+    next_trial_horizon,
+    plan,
+)
+from mjls_agents.sampling import Sampler
+from mjls_gym.arrays import Array
+
+_AVERAGING = 0.2  # Steps of this share average out the noise of batches that grow as ours do.
+_DOUBT = 3  # Gains that were unstable count as stable after so many batches that show it.
+
+
+@dataclass(frozen=True)
+class _Exploration:
+    """What a batch gave. `jumps` includes all earlier batches; `starts` counts first modes."""
+
+    fit: Advantage
+    critic: Critic
+    jumps: Array
+    starts: Array
+    steps: int
+
+    @property
+    def complete(self) -> bool:
+        """Whether the critic is full in each mode that could take a step."""
+        return bool(self.critic.full.any() and self.critic.full[self.fit.visits > 0].all())
+
+
+class Adaptive:
+    """The update of `NPG`, or with a `structure` of `ProjectedPG`, when no step size is given."""
+
+    def __init__(
+        self, sampler: Sampler, given: Settings, structure: Structure | None = None
+    ) -> None:
+        self._sampler, self._given, self._structure = sampler, given, structure
+        self.tuning = Tuning.first(sampler.spaces, given)
+
+    def steps(self, taken: int) -> int:
+        """The most steps that an iteration takes, after `taken` steps."""
+        sizes, steps = plan(self._sampler, self._given, self.tuning, taken), self._sampler.steps
+        trial = steps(sizes.trial_episodes, sizes.trial_horizon)
+        return steps(sizes.episodes, sizes.horizon) + 2 * trial
+
+    def iterate(
+        self, gains: Array, gamma: float, taken: int, iteration: int, rng: np.random.Generator
+    ) -> tuple[Array, int, dict[str, Any]]:
+        """The next gains, the steps that they took, and the entry for `history`."""
+        given, tuning = self._given, self.tuning
+        sizes = plan(self._sampler, given, tuning, taken)
+        found = self._explore(gains, gamma, sizes, rng)
+        seed = rng.integers(2**63)
+
+        def trial(gains: Array) -> Trial:
+            episodes = self._sampler.collect(
+                gains, 0.0, episodes=sizes.trial_episodes, horizon=sizes.trial_horizon,
+                rng=np.random.default_rng(seed), dtype=given.dtype,
+            )  # fmt: skip
+            return Trial(episodes, found.critic)
+
+        before = trial(gains)
+        step, shares, trust = self._propose(found.fit, before)
+        doubt = self._doubt(found, before, gamma)
+        # A trial can miss an instability that rare episodes carry. The next critic sees it.
+        undo = doubt > tuning.doubt and tuning.taken.any()
+        if undo:
+            step, shares, doubt = -tuning.last_step, tuning.taken, 1
+        proposal = gains - shares[:, None, None] * step
+        after = trial(proposal)
+        worse = not undo and after.worse_than(before)
+        kept = before if worse else after
+
+        self.tuning = Tuning(
+            sigma=self._next_sigma(found, before, iteration),
+            jumps=found.jumps,
+            last_step=step,
+            taken=shares * (not (worse or doubt)),
+            trust=np.where((worse or undo) & (shares > 0), np.maximum(shares / 3, 1e-3), trust),
+            horizon=next_horizon(given, sizes, kept, found.starts, found.complete),
+            trial_horizon=next_trial_horizon(sizes, kept),
+            doubt=doubt,
+        )
+        entry = {
+            "cost": float(before.returns().mean()),
+            "sigma": float(np.median(tuning.sigma)),
+            "step_share": float(shares.max()),
+            "taken_back": bool(worse or undo),
+            "batch_size": sizes.episodes,
+            "horizon": sizes.horizon,
+            "discount": found.critic.discount,
+            "critic": found.critic.describe(),
+        }
+        steps = found.steps + before.episodes.steps + after.episodes.steps
+        return gains if worse else proposal, steps, entry
+
+    def _explore(
+        self, gains: Array, gamma: float, sizes: Plan, rng: np.random.Generator
+    ) -> _Exploration:
+        width, name = self._sampler.width, self._given.advantage
+        rounds = -(-sizes.episodes // width)
+        steps, jumps = 0, self.tuning.jumps
+        for piece in range(sizes.pieces):
+            episodes = self._sampler.collect(
+                gains, self.tuning.sigma, episodes=(rounds + piece) // sizes.pieces * width,
+                horizon=sizes.horizon, rng=rng, dtype=self._given.dtype,
+            )  # fmt: skip
+            batch = Batch(episodes, len(gains))
+            steps, jumps = steps + episodes.steps, jumps + batch.jumps
+            if piece == 0:
+                critic = fit_critic(batch, gamma, jumps)
+                starts = np.bincount(episodes.modes[0], minlength=len(gains))
+                fit = _natural_gradient(name, batch, critic, rng)
+            else:
+                fit += _natural_gradient(name, batch, critic, rng)
+        return _Exploration(fit, critic, jumps, starts, steps)
+
+    def _propose(self, fit: Advantage, before: Trial) -> tuple[Array, Array, Array]:
+        """The full step, the share of it to take in each mode, and the new trust."""
+        sigma, trust = self.tuning.sigma[:, :, None], self.tuning.trust
+        curvature, time = _cautious(fit.H), ratio(fit.visits, fit.visits.sum())
+        H = curvature / sigma / sigma.swapaxes(1, 2)
+        if self._structure is None:
+            steps = sigma * np.linalg.solve(curvature, fit.L)
+        else:
+            # The best structured gains depend on χ, so it must be that of the gains alone.
+            chi = before.chi() * (time > 0)[:, None, None]
+            chi += 1e-3 * ratio(chi, fit.moments).diagonal(0, 1, 2).mean() * fit.moments
+            steps = np.array([self._structure.best_step(L / sigma, H, chi) for L in fit.L])
+
+        # steps[1:] are samples of the error. A step's size is the cost that it saves in a mode.
+        weighed = H @ steps @ fit.moments
+        sizes = np.einsum("emad,emad->em", weighed, steps)
+        agreement = np.einsum("mad,mad->m", weighed[0], self.tuning.last_step)
+        measures = np.array([sizes[0], sizes[1:].mean(axis=0), agreement])
+        if self._structure is not None and self._structure.shared:
+            measures[:] = (measures @ time)[:, None]
+        whole, noise, agreement = measures
+
+        # Steps that undo each other show overshoot, or noise that the fit cannot see.
+        lowered = np.maximum(0.6 * trust, np.minimum(1.5 * trust, _AVERAGING))
+        trust = np.where(agreement >= 0, np.minimum(1.5 * trust, 1.0), lowered)
+        # Take the share that is signal, or else a small one whose noise costs little.
+        bearable = 0.03 * before.step_cost()
+        least = _AVERAGING * ratio(bearable, bearable + _AVERAGING * noise)
+        shares = np.minimum(np.maximum(ratio(whole - noise, whole), least), trust)
+        return steps[0], np.where(whole > 0, shares, 0.0), trust
+
+    def _doubt(self, found: _Exploration, trial: Trial, gamma: float) -> int:
+        critic, growth = found.critic, trial.growth(gamma)
+        # A critic that fell back can mistake a passing rise for instability: the trial must agree.
+        unstable = critic.discount < gamma and (found.complete or growth > 0.5)
+        if unstable or trial.episodes.diverged.any() or growth > 20:
+            return _DOUBT
+        n, k, d = self._sampler.spaces.gains_shape
+        shown = critic.full[frequented(found.jumps)].all() or not steps_for_full(n, d, k)
+        return max(self.tuning.doubt - bool(shown), 0)
+
+    def _next_sigma(self, found: _Exploration, trial: Trial, iteration: int) -> Array:
+        given, sigma = self._given, self.tuning.sigma
+        decay = max((given.sigma_decay or 1.0) ** (iteration + 1), 1e-6)
+        if given.sigma is not None:
+            return np.full(sigma.shape, given.sigma * decay)
+        if found.steps > 2 * (found.jumps - self.tuning.jumps).sum():
+            # Most episodes passed the state limit in their first step, and left nothing to fit.
+            return np.maximum(sigma / 1000, 1e-30)
+        # An input that costs nothing and does nothing would otherwise be explored without bound.
+        return np.clip(next_sigma(sigma, found.fit, trial, decay), 1e-30, 1e30)
+
+
+def _natural_gradient(
+    name: str | None, batch: Batch, critic: Critic, rng: np.random.Generator
+) -> Advantage:
+    episodes = batch.episodes
+    if name in FROM_RETURNS:
+        # The returns of the last steps are cut short, so only the first half is used.
+        psi = from_returns(name, episodes.costs, critic.discount)
+        early = replace(episodes, lengths=np.minimum(episodes.lengths, (len(psi) + 1) // 2))
+        return fit_advantage(Batch(early, len(batch.rows)), psi, rng)
+    fit = fit_advantage(batch, from_critic(name, batch, critic), rng)
+    if name in FROM_FIT:
+        # A fitted Ψ hides the error of its own fit.
+        inner = fit_advantage(batch, from_critic(None, batch, critic), rng)
+        fit.L[1:] += inner.L[1:]
+        fit.H[1:] += inner.H[1:]
+    return fit
+
+
+def _cautious(H: Array) -> Array:
+    """The estimate, made positive definite and raised by the size of its error."""
+    values, vectors = np.linalg.eigh(H[0])
+    error = np.sqrt((np.linalg.eigvalsh(H[1:]) ** 2).max(axis=2).mean(axis=0))
+    values = abs(values) + error[:, None] + 1e-9 * abs(values).max(axis=1, keepdims=True)
+    values[values == 0] = 1.0
+    return np.asarray(vectors * values[:, None, :] @ vectors.swapaxes(1, 2))

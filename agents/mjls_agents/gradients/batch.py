@@ -1,0 +1,107 @@
+"""Episodes arranged for weighted least squares in each mode."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mjls_agents.fitting.regression import quadratic_features, triangle_size
+from mjls_agents.sampling import Episodes
+from mjls_gym.arrays import Array
+
+# A joint fit needs this many steps for each of its terms, and is too slow beyond so many terms.
+STEPS_PER_TERM = 2
+MOST_TERMS = 500
+
+Rows = tuple[Array, Array]
+"""Steps, by time and episode."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some steps, one in each row: scaled states, draws, and the roots of the weights."""
+
+    x: Array
+    draws: Array
+    roots: Array
+
+    def action_features(self) -> Array:
+        """The terms of an advantage: draw xᵀ, then draw drawᵀ - I, then a constant."""
+        count, k = self.draws.shape
+        scores = (self.draws[:, :, None] * self.x[:, None, :]).reshape(count, -1)
+        squares = quadratic_features(self.draws) - quadratic_features(np.eye(k)).sum(axis=0)
+        return np.column_stack([scores, squares, np.ones(count)])
+
+
+class Batch:
+    """The recorded steps by mode, each with a weight.
+
+    Errors grow with |x|², and states can span many decades, so a step's weight falls as |x|⁻⁴.
+    The fitted laws hold for every x, so weights that depend on x alone do not bias them.
+
+    Attributes:
+        units: (states,), the typical size of each state. Fits use x / units.
+        rows: For each mode, its steps, episode after episode.
+        visits: (modes,), their number.
+        jumps: (modes, modes), how often the second followed the first.
+        roots: (T, N), the square roots of the weights.
+    """
+
+    def __init__(self, episodes: Episodes, modes: int) -> None:
+        self.episodes = episodes
+        recorded, states = episodes.recorded, episodes.states[:-1]
+        episode, t = np.nonzero(recorded.T)
+        sample = abs(states[t[:4096], episode[:4096]].astype(float))
+        self.units = np.ones(states.shape[2])
+        if len(sample):
+            units = np.maximum(np.median(sample, axis=0), 1e-3 * sample.mean(axis=0))
+            self.units = np.where(units > 0, units, 1.0)
+        squares = np.einsum("tnd,tnd,d->tn", states, states, self.units**-2.0)
+        self.roots = recorded / (1 + squares / (2 * len(self.units)))
+        labels = episodes.modes[t, episode].astype(np.min_scalar_type(modes))
+        self.visits = np.bincount(labels, minlength=modes)
+        pairs = episodes.modes[t, episode] * modes + episodes.modes[t + 1, episode]
+        self.jumps = np.bincount(pairs, minlength=modes**2).reshape(modes, modes)
+        self.everywhere: Rows = t, episode
+        parts = np.split(np.argsort(labels, kind="stable"), np.cumsum(self.visits)[:-1])
+        self.rows: list[Rows] = [(t[part], episode[part]) for part in parts]
+
+    def block(self, rows: Rows) -> Block:
+        x, draws = self.episodes.states[rows] / self.units, self.episodes.draws[rows]
+        return Block(x, draws.astype(float, copy=False), self.roots[rows])
+
+    def centred(self, values: Array) -> Array:
+        """`values` (T, N), less their weighted mean in each mode; zero after an episode's end."""
+        modes, weights = self.episodes.modes[:-1], self.roots**2
+        sums, totals = (np.bincount(modes.ravel(), w.ravel()) for w in (weights * values, weights))
+        return np.where(self.episodes.recorded, values - ratio(sums, totals)[modes], 0.0)
+
+
+def action_terms(states: int, inputs: int) -> int:
+    return inputs * states + triangle_size(inputs) + 1
+
+
+def enough_visits(states: int) -> int:
+    """A mode with fewer steps in a batch keeps its gain."""
+    return max(30, 5 * states)
+
+
+def first(rows: Rows, terms: int) -> Rows:
+    """As many of `rows` as a joint fit of `terms` terms can afford."""
+    most = max(20 * terms, 4_000_000 // terms)
+    return rows[0][:most], rows[1][:most]
+
+
+def solve_gram(gram: Array, right: Array) -> Array:
+    """gram⁻¹ right, in any units. What the data never excite gets a coefficient of zero."""
+    scale = ratio(1.0, np.sqrt(gram.diagonal()))[:, None]
+    balanced = scale * gram * scale.T + 1e-11 * np.eye(len(gram))
+    solution: Array = scale * np.linalg.solve(balanced, scale * right)
+    return solution
+
+
+def ratio(above: Array | float, below: Array | float) -> Array:
+    """above / below, and zero where `below` is not positive."""
+    out = np.zeros(np.broadcast_shapes(np.shape(above), np.shape(below)))
+    return np.divide(above, below, out=out, where=np.greater(below, 0))

@@ -1,0 +1,145 @@
+"""The critic: a quadratic value Vᵢ(x) = xᵀPᵢx + constant, by least-squares temporal differences."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mjls_agents.fitting.regression import quadratic_features, triangle_size, unpack
+from mjls_agents.gradients.batch import (
+    MOST_TERMS,
+    STEPS_PER_TERM,
+    Batch,
+    Rows,
+    action_terms,
+    first,
+    ratio,
+    solve_gram,
+)
+from mjls_gym.arrays import Array
+
+# The values of all modes are found in one dense solve.
+_MOST_UNKNOWNS = 2500
+# The value of unstable gains is taken at a discount this far below the one that makes it infinite.
+_MARGIN = 0.03
+
+
+@dataclass(frozen=True)
+class Critic:
+    """Modes with enough steps have a P of their own. The others share one, fitted on all steps.
+
+    Attributes:
+        P: (groups, states, states), or (groups, states) where only diagonals could be fitted.
+        groups: (modes,), the P of each mode.
+        jumps: (modes, groups), how often each P followed each mode.
+        full: (modes,), true where a mode has a whole P of its own.
+        radius: The factor by which second moments grow in a step, as far as the fit shows.
+        discount: Of the values: the one asked for, unless they would be infinite at it.
+    """
+
+    P: Array
+    groups: Array
+    jumps: Array
+    full: Array
+    radius: float
+    discount: float
+
+    def values(self, states: Array, modes: Array) -> Array:
+        """xᵀPx. The constants are left out, since no action changes them."""
+        return _quadratic(self.P, states, self.groups[modes])
+
+    def next_values(self, next_states: Array, modes: Array) -> Array:
+        """The value after a step in `modes`, averaged over the next mode, which removes noise."""
+        P = self.P if len(self.P) == 1 else np.tensordot(self.jumps, self.P, 1)
+        return _quadratic(P, next_states, modes)
+
+    def describe(self) -> str:
+        terms = "full" if self.P.ndim == 3 else "diagonal"
+        if len(self.P) == len(self.groups):
+            return terms
+        return f"{terms}, {'partly ' if len(self.P) > 1 else ''}shared"
+
+
+def steps_for_full(modes: int, states: int, inputs: int) -> int:
+    """The steps that a full critic needs if the modes are equally common; 0 if it is too large."""
+    terms = triangle_size(states) + action_terms(states, inputs)
+    fits = terms <= MOST_TERMS and modes * triangle_size(states) <= _MOST_UNKNOWNS
+    return fits * modes * STEPS_PER_TERM * terms
+
+
+def fit_critic(batch: Batch, gamma: float, jumps: Array) -> Critic:
+    """Fit V(x) = c + γ V(x') with as many terms as the batch supports. `jumps` are as in `Batch`.
+
+    In each group, the cost and the next state's quadratic features are regressed on the present
+    ones. That gives P = cost + γ · onward · P, whose spectral radius tells whether P is finite.
+    """
+    episodes, n = batch.episodes, len(batch.visits)
+    d, k = episodes.states.shape[2], episodes.draws.shape[2]
+    terms = triangle_size(d) + action_terms(d, k)
+    whole = terms <= MOST_TERMS and batch.visits.sum() >= STEPS_PER_TERM * terms
+    size = triangle_size(d) if whole else d
+    terms = terms if whole else d + 1
+    own = (batch.visits >= max(STEPS_PER_TERM * terms, 20)) & (n * size <= _MOST_UNKNOWNS)
+    groups = np.where(own, np.cumsum(own) - 1, own.sum())
+    members = [batch.rows[mode] for mode in np.flatnonzero(own)]
+    members += [] if own.all() else [batch.everywhere]
+    count = len(members)
+    jumps = jumps @ np.eye(count)[groups]
+    jumps = np.vstack([jumps, jumps.sum(axis=0)])
+    jumps = ratio(jumps, jumps.sum(axis=1, keepdims=True))
+
+    fits = np.array([_regress(batch, first(rows, terms), whole) for rows in members])
+    onward = np.einsum("gab,gh->gahb", fits[:, :, 1:], jumps[np.append(own, not own.all())])
+    onward = onward.reshape(count * size, -1)
+    radius = _spectral_radius(onward)
+    discount = gamma if gamma * radius < 1 - 1e-6 else (1 - _MARGIN) / radius
+    P = np.linalg.solve(np.eye(len(onward)) - discount * onward, fits[:, :, 0].ravel())
+    P, units = P.reshape(count, size), batch.units
+    P = unpack(P) / np.outer(units, units) if whole else P / units**2
+    return Critic(P, groups, jumps[:-1], own & whole, radius, discount)
+
+
+def _regress(batch: Batch, rows: Rows, whole: bool) -> Array:
+    """The coefficients of x's features, (features, 1 + features), in the cost and in those of x'.
+
+    The terms in the draws are fitted too where they can be, so that exploration adds no noise.
+    """
+    features = quadratic_features if whole else np.square
+    block, episodes = batch.block(rows), batch.episodes
+    now, following = features(block.x), episodes.states[rows[0] + 1, rows[1]] / batch.units
+    if not len(now):
+        return np.zeros((now.shape[1], 1 + now.shape[1]))
+    others = block.action_features() if whole else np.ones(len(now))
+    left = np.column_stack([now, others]) * block.roots[:, None]
+    right = np.column_stack([episodes.costs[rows], features(following)]) * block.roots[:, None]
+    return solve_gram(left.T @ left, left.T @ right)[: now.shape[1]]
+
+
+def _spectral_radius(matrix: Array) -> float:
+    if len(matrix) <= 120:
+        return float(abs(np.linalg.eigvals(matrix)).max())
+    # Powers of the matrix: far cheaper than its eigenvalues, and the same in every run.
+    vector, growth = np.ones(len(matrix)), np.zeros(400)
+    for i in range(len(growth)):
+        vector = matrix @ vector
+        growth[i] = np.linalg.norm(vector)
+        if growth[i] == 0:
+            return 0.0
+        vector /= growth[i]
+    return float(np.exp(np.log(growth[len(growth) // 2 :]).mean()))
+
+
+def _quadratic(P: Array, states: Array, which: Array) -> Array:
+    def form(matrix: Array, x: Array) -> Array:
+        if matrix.ndim == 1:
+            return np.asarray(np.einsum("...d,...d,d->...", x, x, matrix))
+        return np.asarray(np.einsum("...d,...d->...", x @ matrix, x))
+
+    if len(P) == 1:
+        return form(P[0], states)
+    values = np.zeros(which.shape)
+    for index, matrix in enumerate(P):
+        here = which == index
+        values[here] = form(matrix, states[here])
+    return values
