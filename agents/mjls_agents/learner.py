@@ -5,16 +5,20 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from rich.progress import Progress
+from threadpoolctl import ThreadpoolController
 
 from mjls_agents.sampling import Env, Sampler, Spaces, make_sampler
 from mjls_agents.storage import read_agent, write_agent
 from mjls_gym.arrays import Array, count, per_mode, positive
 from mjls_gym.atomic import StrPath
+
+_thread_pools = cache(ThreadpoolController)
 
 
 class BudgetError(ValueError):
@@ -121,7 +125,9 @@ class Learner(ABC):
         with Progress(disable=not progress_bar) as progress:
             task = progress.add_task(type(self).__name__, total=1.0)
             while done < rounds and self.num_timesteps - start + self._next_steps() <= steps:
-                entry = self._iterate()
+                # The rollouts need the cores, and BLAS rounds differently on more threads.
+                with _thread_pools().limit(limits=1, user_api="blas"):
+                    entry = self._iterate()
                 done += 1
                 self.history.append(
                     {"iteration": len(self.history) + 1, "timesteps": self.num_timesteps} | entry

@@ -13,7 +13,7 @@ import numpy as np
 from mjls_gym.arrays import Array
 from mjls_gym.atomic import StrPath, atomic_write
 from mjls_gym.files import limits
-from mjls_gym.files.errors import naming
+from mjls_gym.files.errors import damaged, naming
 from mjls_gym.files.npz import read_npz
 
 FORMAT = "mjls-agent"
@@ -64,4 +64,15 @@ def read_agent(path: StrPath) -> dict[str, Any]:
             f"{path} has format version {version}, and this release reads up to {VERSION}. "
             "Upgrade mjls-gym."
         )
+    with naming(path):
+        _check_sizes(content)
     return dict(content)
+
+
+def _check_sizes(content: dict[str, Any]) -> None:
+    """A learner takes memory by the sizes in the header, so the stored gains must bear them out."""
+    gains, spaces = content.get("gains"), content.get("spaces")
+    if not (isinstance(gains, np.ndarray) and isinstance(spaces, dict)):
+        raise damaged("its gains or sizes are missing")
+    if gains.shape != tuple(spaces.get(size) for size in ("n_modes", "n_inputs", "n_states")):
+        raise damaged("its gains have not the size that it declares")

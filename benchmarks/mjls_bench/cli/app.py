@@ -14,6 +14,7 @@ from mjls_bench.cli.report import report
 from mjls_bench.cli.reproduce import reproduce
 from mjls_bench.cli.simulate import simulate
 from mjls_bench.cli.solve import solve
+from mjls_bench.cli.speed import speed
 from mjls_bench.cli.train import train
 
 app = typer.Typer(
@@ -53,6 +54,7 @@ app.command()(simulate)
 app.command()(compare)
 app.command()(report)
 app.command()(reproduce)
+app.command()(speed)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

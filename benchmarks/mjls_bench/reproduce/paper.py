@@ -15,6 +15,9 @@ import numpy as np
 
 import mjls_gym
 from mjls_agents import NPG, LearningError, ProjectedPG
+from mjls_agents.estimator import estimate
+from mjls_agents.sampling import make_sampler
+from mjls_gym.simulation.simd import UNROLL_AFTER
 from mjls_gym.system import JumpSystem
 
 HORIZON = 500
@@ -93,10 +96,14 @@ def train(
 
 def seconds_per_step(example: str, dtype: str) -> float:
     """What a step of training costs one core here, from a short trial that also compiles it."""
-    # One chunk runs on one thread. Small kernels reach their speed after some millions of steps.
-    horizon, iterations = (250, 1) if example == "large" else (HORIZON, 50)
-    agent = EXAMPLES[example].agent(512, done=300, horizon=horizon, dtype=dtype, seed=0)
-    agent.learn(iterations=iterations)
-    steps, started = agent.num_timesteps, time.thread_time()
-    agent.learn(iterations=iterations)
-    return (time.thread_time() - started) / (agent.num_timesteps - steps)
+    sampler, rng = make_sampler(gym.make(EXAMPLES[example].env_id)), np.random.default_rng(0)
+    gains, batch = np.zeros(sampler.spaces.gains_shape), 512  # One chunk, and so one thread.
+    # Small systems reach their speed only once their kernels are unrolled.
+    warm_up = 1 if example == "large" else 1 + UNROLL_AFTER // (batch * HORIZON)
+    for calls in (warm_up, 3):
+        started = time.thread_time()
+        for _ in range(calls):
+            estimate(
+                sampler, gains, 0.1, 0.99, episodes=batch, horizon=HORIZON, rng=rng, dtype=dtype
+            )
+    return (time.thread_time() - started) / (calls * batch * HORIZON)

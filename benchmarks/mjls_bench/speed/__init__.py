@@ -1,0 +1,1 @@
+"""The speed of training and of the environments, each beside a baseline timed in the same run."""

@@ -1,0 +1,28 @@
+"""Timing rivals against each other."""
+
+from __future__ import annotations
+
+import statistics
+import time
+from collections.abc import Callable
+
+# Does some work, and returns how many units (steps, operations) that was.
+Work = Callable[[], int]
+
+
+def seconds_each(*rivals: Work, seconds: float) -> list[float]:
+    """Each rival's median wall-clock seconds for a unit, after a first call that compiles it.
+
+    They take turns for about `seconds`, and at least three each, so that a change in the machine's
+    load meets them all.
+    """
+    for work in rivals:
+        work()
+    times: list[list[float]] = [[] for _ in rivals]
+    end = time.perf_counter() + seconds
+    while len(times[0]) < 3 or time.perf_counter() < end:
+        for work, so_far in zip(rivals, times, strict=True):
+            started = time.perf_counter()
+            units = work()
+            so_far.append((time.perf_counter() - started) / units)
+    return [statistics.median(so_far) for so_far in times]

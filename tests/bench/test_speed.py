@@ -1,0 +1,46 @@
+"""That the benchmark compares like with like and runs. Nothing here depends on a time."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from mjls_agents.estimator import estimate
+from mjls_agents.sampling import make_sampler
+from mjls_bench.cli.app import main
+from mjls_bench.speed import timing, training
+
+
+def test_the_plain_baseline_computes_the_same_step():
+    sampler, gains = make_sampler(gym.make("MJLS-small-v0")), np.zeros((2, 1, 3))
+    batch = {"episodes": 50, "horizon": 30}
+    episodes = sampler.collect(gains, 0.5, rng=np.random.default_rng(0), **batch)
+    found = estimate(sampler, gains, 0.5, 0.99, rng=np.random.default_rng(0), **batch)
+    expected = found.gradient @ np.linalg.inv(found.chi)
+    np.testing.assert_allclose(training.natural_gradient(episodes, 2, 0.5, 0.99), expected)
+
+
+def test_rivals_are_timed_by_the_unit_without_their_first_call(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(timing.time, "perf_counter", lambda: now[0])
+
+    def rival(durations, units):
+        def work():
+            now[0] += durations.pop(0)
+            return units
+
+        return work
+
+    rivals = rival([99, 1, 2, 30], 4), rival([99, 6, 6, 6], 2)
+    assert timing.seconds_each(*rivals, seconds=0) == [0.5, 3.0]
+
+
+def test_the_command_prints_every_table(monkeypatch, capsys):
+    monkeypatch.setattr(training, "cases", lambda full: [training.Case("small", 64, horizon=20)])
+    monkeypatch.setattr(training, "_UNROLLING_STEPS", 0)
+    monkeypatch.setattr(training, "_PRODUCT_SIZE", 50)
+    with pytest.raises(SystemExit) as stop:
+        main(["speed"])
+    out = capsys.readouterr().out
+    assert not stop.value.code
+    for words in ("× NumPy", "10 × N", "Pendulum-v1", "SyncVectorEnv", "DummyVecEnv", "BLAS"):
+        assert words in out
