@@ -8,9 +8,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-from mjls_bench.jobs import import_object
-from mjls_gym.extras import require
-
 # Settings that shape the environment an agent is given, and those of the SB3 bridge.
 ENV_SETTINGS = ("observation", "max_episode_steps")
 SB3_SETTINGS = ("n_envs", "normalize")
@@ -29,6 +26,10 @@ class Agent:
 
     def load(self) -> Any:
         """The factory itself."""
+        # Imported here, since `mjls --help` lists the agents and must start quickly.
+        from mjls_bench.jobs import import_object
+        from mjls_gym.extras import require
+
         if self.factory.startswith(("stable_baselines3", "sb3_contrib")):
             require("sb3", f"The agent {self.factory}")
         return import_object(self.factory)

@@ -19,7 +19,7 @@ from mjls_bench.text import one_line, short_count, short_number
 Styles = dict[str, dict[str, Any]]
 
 # Okabe and Ito's colours, then Paul Tol's. Markers and dashes repeat what the colours say.
-_COLOURS = (
+COLOURS = (
     *("#0072B2", "#56B4E9", "#009E73", "#CC79A7", "#D55E00", "#E69F00"),
     *("#000000", "#882255", "#999933", "#332288", "#44AA99"),
 )
@@ -42,7 +42,7 @@ def styles_for(rows: Iterable[Row]) -> Styles:
         families[family].append(name)
     return {
         name: {
-            "color": _COLOURS[index % len(_COLOURS)],
+            "color": COLOURS[index % len(COLOURS)],
             "marker": _MARKERS[index % len(_MARKERS)],
             "linestyle": _DASHES[variant],
             "markerfacecolor": "white" if variant else None,

@@ -16,7 +16,7 @@ import numpy as np
 import mjls_gym
 from mjls_bench.agents import AGENTS, ENV_SETTINGS, Agent
 from mjls_bench.jobs import Job, digest, module_source, to_json
-from mjls_bench.problems import make_env, resolve
+from mjls_bench.problems import open_problem
 from mjls_bench.training import build
 from mjls_gym.atomic import StrPath
 
@@ -28,9 +28,8 @@ class Problem:
 
     def __init__(self, name: str, id_or_path: StrPath, settings: Mapping[str, Any]) -> None:
         self.name = name
-        self.env_id, self.keywords = resolve(id_or_path, **settings)
-        env: Any = make_env(id_or_path, **settings).unwrapped
-        self.system: mjls_gym.JumpSystem = env.system
+        opened = open_problem(id_or_path, **settings)
+        self.env_id, self.keywords, self.system = opened.env_id, opened.keywords, opened.system
         self.identity = {"id": self.env_id, **self.keywords}
         self.travelling_system = self.keywords.get("system")
         if self.travelling_system is not None:
@@ -47,27 +46,29 @@ class Problem:
             "environment": name,
             "optimal_cost": optimum.cost,
             "zero_gain_cost": zero if math.isfinite(zero) else None,
-            "warning": self._action_box_warning(optimum.gains, np.asarray(env.action_limit)),
+            "warning": self._action_box_warning(
+                optimum.gains, opened.env.get_wrapper_attr("action_limit")
+            ),
         }
         if self.tags["warning"]:
             warnings.warn(f"{name}: {self.tags['warning']}", stacklevel=3)
 
-    def _action_box_warning(self, gains: Any, limit: Any) -> str | None:
+    def _action_box_warning(self, gains: Any, limit: float) -> str | None:
         """Run the optimal controller, to see whether the action box would cut it off."""
         keywords: dict[str, Any] = self.keywords | {"observation": "dict"}
         env = gym.make_vec(self.env_id, 64, **keywords)
         observation, _ = env.reset(seed=0)
-        largest = np.zeros(self.system.n_inputs)
+        largest = 0.0
         for _ in range(200):
             actions = -np.einsum("nkd,nd->nk", gains[observation["mode"]], observation["x"])
-            largest = np.maximum(largest, abs(actions).max(axis=0))
+            largest = max(largest, abs(actions).max())
             observation, *_ = env.step(actions)
-        if (largest <= limit).all():
+        if largest <= limit:
             return None
         return (
-            f"the optimal controller uses actions up to {largest.max():.3g}, and the action box "
-            f"ends at {limit.min():.3g}. Agents that clip to the box, as SB3's do, cannot reach "
-            f"the optimum. Set action_limit (--action-limit) to about {2 * largest.max():.2g}."
+            f"the optimal controller uses actions up to {largest:.3g}, and the action box "
+            f"ends at {limit:.3g}. Agents that clip to the box, as SB3's do, cannot reach "
+            f"the optimum. Set action_limit (--action-limit) to about {2 * largest:.2g}."
         )
 
 

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import csv
-import io
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
@@ -18,7 +15,15 @@ from mjls_bench.jobs import Run, to_json
 from mjls_bench.planning import TRAIN
 from mjls_bench.rows import Row, group
 from mjls_bench.store import Store
-from mjls_bench.text import file_stem, markdown, one_line, spreadsheet
+from mjls_bench.text import (
+    Table,
+    csv_text,
+    file_stem,
+    markdown,
+    markdown_table,
+    one_line,
+    print_table,
+)
 from mjls_gym.atomic import StrPath, atomic_write, check_writable
 
 ClockName = Literal["wall", "cpu"]
@@ -75,10 +80,10 @@ class Report:
         console = Console()
         for name, rows in self._sections.items():
             console.print(Text(f"\n{one_line(name)}", style="bold"))
-            _print_table(console, tables.final_table(rows, clock), len(rows))
+            print_table(tables.final_table(rows, clock), dim_after=len(rows))
             if len({row.budget for row in rows if not row.tags["own_budget"]}) > 1:
                 console.print("\nGap % at common step counts", highlight=False)
-                _print_table(console, tables.common_table(rows), len(rows))
+                print_table(tables.common_table(rows))
             console.print()
             for note in tables.notes(rows):
                 console.print(Text(one_line(note)), soft_wrap=True)
@@ -109,7 +114,7 @@ class Report:
             while f"{stem}.png" in figures:
                 stem += "-2"
             figures[f"{stem}.png"] = name, rows
-        texts = {PAGE: self._page(clock, list(figures)), CSV: self._csv()}
+        texts = {PAGE: self._page(clock, list(figures)), CSV: csv_text(self.records())}
         if headline:
             figures["headline.png"] = self._headline(headline)
         folder = Path(folder)
@@ -132,14 +137,6 @@ class Report:
                 raise ValueError(f"{name} has no runs of {agent!r}.{nearest(agent, known)}")
         return name, [row for row in rows if row.name in agents]
 
-    def _csv(self) -> str:
-        records = self.records()
-        text = io.StringIO()
-        writer = csv.DictWriter(text, list(records[0]), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows({key: _cell(value) for key, value in each.items()} for each in records)
-        return text.getvalue()
-
     def _page(self, clock: str, figures: Sequence[str]) -> str:
         blocks = [
             "# Benchmark report",
@@ -147,12 +144,12 @@ class Report:
             f"evaluation, imports or compilation. Every checkpoint is in [{CSV}]({CSV}).",
         ]
         for (name, rows), figure in zip(self._sections.items(), figures, strict=True):
-            blocks += [f"## {markdown(name)}", _markdown_table(tables.final_table(rows, clock))]
+            blocks += [f"## {markdown(name)}", markdown_table(tables.final_table(rows, clock))]
             blocks += ["\n".join(f"- {markdown(note)}" for note in tables.notes(rows))]
             if len((common := tables.common_table(rows))[0]) > 1:
-                blocks += ["Gap % at common step counts:", _markdown_table(common)]
+                blocks += ["Gap % at common step counts:", markdown_table(common)]
             blocks += [f"![Gap against steps and against seconds]({figure})"]
-        blocks += ["## Settings", _markdown_table(self._settings(), numeric=False)]
+        blocks += ["## Settings", markdown_table(self._settings(), numeric=False)]
         machines = (
             f"{run.hardware['processor']}, {run.hardware['cores']} cores, {run.hardware['system']}"
             f"; {', '.join(' '.join(package) for package in run.packages.items())}"
@@ -163,7 +160,7 @@ class Report:
         blocks += ["\n".join(f"- {markdown(line)}" for line in sorted(set(machines)))]
         return "\n\n".join(blocks) + "\n"
 
-    def _settings(self) -> tables.Table:
+    def _settings(self) -> Table:
         lines = dict.fromkeys(
             (row.name, row.settings["agent"]["factory"], to_json(row.settings["agent"]["settings"]))
             for rows in self._sections.values()
@@ -199,27 +196,3 @@ def _records(row: Row) -> Iterator[dict[str, Any]]:
                 "reference": "local optimum" if row.constrained else "optimum",
                 "outcome": outcome,
             }
-
-
-def _cell(value: object) -> object:
-    if isinstance(value, float):
-        return f"{value:.6g}"
-    return spreadsheet(value) if isinstance(value, str) else value
-
-
-def _print_table(console: Console, table: tables.Table, agents: int) -> None:
-    """Columns stand closer in a narrow terminal, and lines are never broken."""
-    table = [[one_line(cell) for cell in line] for line in table]
-    widths = [max(map(cell_len, column)) for column in zip(*table, strict=True)]
-    gap = " " * (2 if sum(widths) + 2 * (len(widths) - 1) <= console.width else 1)
-    for number, line in enumerate(table):
-        spaces = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
-        cells = [line[0] + spaces[0], *map(str.__add__, spaces[1:], line[1:])]
-        style = "bold" if number == 0 else "dim" * (number > agents)
-        console.print(Text(gap.join(cells).rstrip(), style=style), soft_wrap=True)
-
-
-def _markdown_table(table: tables.Table, *, numeric: bool = True) -> str:
-    header, *lines = ([markdown(cell) for cell in line] for line in table)
-    rule = ["---", *["---:" if numeric else "---"] * (len(header) - 1)]
-    return "\n".join(f"| {' | '.join(line)} |" for line in (header, rule, *lines))

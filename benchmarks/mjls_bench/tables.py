@@ -6,9 +6,7 @@ import math
 from collections.abc import Sequence
 
 from mjls_bench.rows import Row
-from mjls_bench.text import short_count, short_number
-
-Table = list[list[str]]
+from mjls_bench.text import Table, short_count, short_number
 
 
 def zero_gain_gap(rows: Sequence[Row]) -> float:

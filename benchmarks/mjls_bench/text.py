@@ -1,9 +1,19 @@
-"""Numbers as a report shows them, and a user's text made safe for where it goes."""
+"""Numbers and tables as reports show them, and a user's text made safe for where it goes."""
 
 from __future__ import annotations
 
+import csv
+import io
 import math
 import re
+from collections.abc import Mapping, Sequence
+
+from rich.cells import cell_len
+from rich.console import Console
+from rich.text import Text
+
+# A header and its lines.
+Table = list[list[str]]
 
 
 def short_count(number: int) -> str:
@@ -33,11 +43,43 @@ def markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|&~$#])", r"\\\1", one_line(text))
 
 
-def spreadsheet(text: str) -> str:
-    """A spreadsheet would run text that starts like a formula."""
-    text = one_line(text)
-    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
-
-
 def file_stem(text: str) -> str:
     return "-".join(re.findall(r"[a-z0-9]+", text.lower()))[:60]
+
+
+def print_table(table: Table, *, dim_after: int | None = None) -> None:
+    """Columns stand closer in a narrow terminal, and lines are never broken."""
+    console = Console()
+    table = [[one_line(cell) for cell in line] for line in table]
+    widths = [max(map(cell_len, column)) for column in zip(*table, strict=True)]
+    gap = " " * (2 if sum(widths) + 2 * (len(widths) - 1) <= console.width else 1)
+    for number, line in enumerate(table):
+        spaces = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
+        cells = [line[0] + spaces[0], *map(str.__add__, spaces[1:], line[1:])]
+        style = "bold" if number == 0 else "dim" * (dim_after is not None and number > dim_after)
+        console.print(Text(gap.join(cells).rstrip(), style=style), soft_wrap=True)
+
+
+def markdown_table(table: Table, *, numeric: bool = True) -> str:
+    header, *lines = ([markdown(cell) for cell in line] for line in table)
+    rule = ["---", *["---:" if numeric else "---"] * (len(header) - 1)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in (header, rule, *lines))
+
+
+def csv_text(records: Sequence[Mapping[str, object]]) -> str:
+    """A CSV file with the keys of the first record as its header."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(records[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({key: _cell(value) for key, value in each.items()} for each in records)
+    return text.getvalue()
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if not isinstance(value, str):
+        return value
+    # A spreadsheet would run text that starts like a formula.
+    text = one_line(value)
+    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text

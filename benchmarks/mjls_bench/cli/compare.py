@@ -10,7 +10,6 @@ import typer
 from mjls_bench.agents import AGENTS
 from mjls_bench.cli.options import Overwrite, with_env_options
 from mjls_bench.cli.report import Clock, ClockOption, names
-from mjls_gym.extras import require
 
 Workers = Annotated[
     int | None,
@@ -131,6 +130,8 @@ def _seeds(text: str) -> int | list[int]:
 
 
 def _default_agents() -> list[str]:
+    from mjls_gym.extras import require
+
     try:
         require("sb3", "Comparing with Stable-Baselines3")
     except ImportError as error:
