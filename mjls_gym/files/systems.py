@@ -161,7 +161,7 @@ def _choose(
             "the mode was taken as the last axis, as is usual in MATLAB, but the first fits too. "
             f"Choose that with {override}."
         )
-    return assembly, system, f"by convention; {override} gives another system"
+    return assembly, system, f"by convention; --mode-axis {other} gives another system"
 
 
 def _has_several_modes(roles: Roles) -> bool:

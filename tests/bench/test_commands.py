@@ -1,0 +1,200 @@
+"""`mjls envs`, `solve`, `train`, `evaluate` and `simulate`, as a user runs them."""
+
+import json
+import re
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.io
+from matplotlib.image import imread
+
+import mjls_agents
+from mjls_bench.cli.app import main
+from mjls_bench.episode import episode_figure, run_episode
+from mjls_bench.problems import open_problem
+
+pytestmark = pytest.mark.filterwarnings("default::UserWarning")
+
+SMALL = open_problem("MJLS-small-v0").system
+# Computed independently of this project.
+SMALL_COST = 1.0220354574
+SMALL_GAINS = [[[-0.08468944, -0.12703416, 0.08703856]], [[0.26530985, 0.47143496, -0.20508657]]]
+
+
+@pytest.fixture
+def mjls(tmp_path, monkeypatch, capsys):
+    """Runs a command line in a folder that holds plant.mat, the small example."""
+    monkeypatch.chdir(tmp_path)
+    content = {name: np.moveaxis(getattr(SMALL, name), 0, -1) for name in "ABQR"}
+    scipy.io.savemat("plant.mat", content | {"Prob": SMALL.transition, "log": np.ones(4)})
+
+    def run(line, status=0):
+        with pytest.raises(SystemExit) as stop:
+            main(line.split())
+        out, err = capsys.readouterr()
+        assert stop.value.code == status, err
+        return SimpleNamespace(out=out, err=err)
+
+    return run
+
+
+def numbers(label, text):
+    return [float(word) for word in re.findall(rf"^  {label} +([-\d.e]+)", text, re.MULTILINE)]
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, mjls_bench.cli.app; print({'numba', 'scipy', 'torch'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_version(mjls):
+    assert version("mjls-gym") in mjls("--version").out
+
+
+def test_envs_gives_sizes_stability_and_cost(mjls, monkeypatch):
+    ids = ["MJLS-small-v0", "MJLS-samuelson-v0"]
+    monkeypatch.setattr("mjls_bench.problems.environment_ids", lambda: ids)
+    out = mjls("envs").out
+    assert re.search(r"MJLS-small-v0 +2 +3 +1 +stable +1\.022035", out)
+    assert re.search(r"MJLS-samuelson-v0 +3 +2 +1 +unstable", out)
+
+
+def test_solve_says_how_it_read_the_file_and_exports(mjls):
+    out = mjls("solve plant.mat --export K.json").out
+    assert "2 modes, 3 states, 1 input" in out
+    assert re.search(r"transition +Prob", out)
+    assert re.search(r"ignored +log", out)
+    assert numbers("cost", out) == pytest.approx([1.5716941470, SMALL_COST], abs=1e-9)
+    assert np.allclose(json.loads(Path("K.json").read_text())["K"], SMALL_GAINS, atol=1e-8)
+    assert "exists" in mjls("solve plant.mat --export K.json", status=1).err
+    mjls("solve plant.mat --export K.json --overwrite")
+
+
+def test_masked_gains_are_a_local_optimum_and_are_measured_against_it(mjls):
+    out = mjls("solve MJLS-structured-v0 --masked --export K.csv").out
+    assert "masked gains found, a local optimum" in out
+    assert numbers("cost", out) == pytest.approx([8.4861, 2.5704, 5.72835], abs=1e-4)
+    out = mjls("evaluate MJLS-structured-v0 K.csv").out
+    assert numbers("gap", out) == pytest.approx([100 * (5.72835 / 2.5704 - 1)], abs=0.1)
+    assert numbers("gap to that", out) == pytest.approx([0], abs=1e-6)
+
+
+def test_a_shared_gain_under_a_given_mask(mjls):
+    mjls("solve plant.mat --shared --mask [[1,1,0]] --export K.mat")
+    K = scipy.io.loadmat("K.mat")["K"]
+    assert np.array_equal(K[:, :, 0], K[:, :, 1])
+    assert (K[0, :, 0] != 0).tolist() == [True, True, False]
+
+
+def test_train_evaluate_and_simulate_a_file(mjls):
+    trained = mjls("train plant.mat --steps 3e4 --out agent.npz --export K.mat").out
+    assert numbers("gap", trained)[0] < 20  # Zero gain is 54 % off.
+    assert mjls_agents.load("agent.npz").num_timesteps <= 30_000
+    for saved in ("agent.npz", "K.mat"):
+        assert numbers("cost", mjls(f"evaluate plant.mat {saved}").out) == numbers("cost", trained)
+    assert "this system needs" in mjls("evaluate MJLS-solar-v0 agent.npz", status=1).err
+    Path("agent.npz").rename("$a_{$.npz")
+    mjls("simulate plant.mat $a_{$.npz --noise 0.1")
+    assert imread("results/plant-simulation.png").std() > 0.05
+
+
+def test_train_keeps_earlier_agents_and_starts_from_saved_gains(mjls):
+    mjls("solve plant.mat --export K.csv")
+    paper = "--set step_size=1e-9 --set batch_size=50 --set horizon=20 --steps 1000"
+    mjls(f"train plant.mat {paper}")
+    out = mjls(f"train plant.mat {paper} --set initial_gains=K.csv").out
+    assert numbers("gap", out)[0] < 1e-3
+    assert {path.name for path in Path("results").iterdir()} == {"plant-npg.npz", "plant-npg-2.npz"}
+
+
+def test_a_constrained_learner_gets_both_gaps(mjls):
+    out = mjls("train MJLS-structured-v0 --agent projected-pg --steps 20000").out
+    assert numbers("constrained best", out) == pytest.approx([5.72835], abs=1e-4)
+    assert 0 <= numbers("gap to that", out)[0] < numbers("gap", out)[0]
+
+
+def test_unstable_gains_are_reported_as_diverged(mjls):
+    Path("K.json").write_text('{"K": [5, 5, 5]}')
+    assert "infinite (diverged)" in mjls("evaluate plant.mat K.json").out
+
+
+def test_controllers_meet_the_same_modes_and_noise():
+    system, gains = SMALL.replace(noise=0.1), np.array(SMALL_GAINS)
+    episodes = {"a": run_episode(system, gains, 30, 1), "b": run_episode(system, 0 * gains, 30, 1)}
+    noises = [
+        e.x[1:]
+        - np.einsum("tij,tj->ti", system.A[e.modes[:-1]], e.x[:-1])
+        - np.einsum("tij,tj->ti", system.B[e.modes[:-1]], e.actions)
+        for e in episodes.values()
+    ]
+    assert np.array_equal(episodes["a"].modes, episodes["b"].modes)
+    assert noises[0] == pytest.approx(noises[1])
+    assert noises[0].std() == pytest.approx(0.1, rel=0.3)
+    left, right, *_ = episode_figure(episodes, 2, "").axes
+    assert left.get_ylim() == right.get_ylim()
+
+
+def test_a_warning_is_one_clean_line(mjls):
+    Path("a.json").write_text('{"A": 0.5, "B": 1, "Q": 1, "R": 1, "gama": 0.9}')
+    assert re.fullmatch(r"Warning: a\.json: .*gama.*gamma\.\n", mjls("solve a.json").err)
+
+
+def test_reading_options_and_changes_reach_the_system(mjls):
+    Path("a.json").write_text('{"F": 0.5, "B": 0, "Q": 1, "R": 1}')
+    out = mjls("solve a.json --var A=F --gamma 0.5").out
+    assert numbers("cost", out)[0] == pytest.approx(1 / 12 / (1 - 0.5 * 0.25))
+    assert "5 modes" in mjls("solve MJLS-random-v0 --env-set modes=5").out
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solve MJLS-smal-v0", "Did you mean MJLS-small-v0"),
+        ("solve missing.mat", "missing.mat: No such file"),
+        ("solve ./", "folder"),
+        ("solve MJLS-v0", "give the path"),
+        ("solve plant.mat --mode-axis first", "A is 3×3×2"),
+        ("solve plant.mat --var A", "KEY=VALUE"),
+        ("solve plant.mat --gamma 2", "gamma must be"),
+        ("solve plant.mat --env-set colour=red", "colour"),
+        ("solve plant.mat --export K.txt", ".mat, .json, .csv"),
+        ("solve plant.mat --masked", "no gain mask"),
+        ("solve plant.mat --mask [1,0]", "--mask: expected shape"),
+        ("solve MJLS-small-v0 --mode-axis last", "is an id"),
+        ("solve lost.json", "No controller stabilises"),
+        ("train lost.json", "No controller stabilises"),
+        ("train plant.mat --agent ppo", "mjls compare plant.mat --agents ppo"),
+        ("train plant.mat --agent ngp", "Did you mean 'npg'"),
+        ("train plant.mat --set batchsize=5", "Did you mean 'batch_size'"),
+        ("train plant.mat --set batch_size=many", "batch_size must be"),
+        ("train plant.mat --steps 0.5", "--steps must be"),
+        ("train plant.mat --agent npg-paper --steps 10", "One iteration takes"),
+        ("train plant.mat --out plant.mat", "exists"),
+        ("evaluate plant.mat plant.mat", "named K or gains"),
+        ("evaluate plant.mat agent.npz", "agent.npz: No such file"),
+        ("simulate plant.mat --out a.doc", ".png"),
+    ],
+)
+def test_a_mistake_gets_one_message(mjls, line, message):
+    Path("lost.json").write_text('{"A": 2, "B": 0, "Q": 1, "R": 1}')
+    err = mjls(line, status=1).err
+    assert re.fullmatch(r"Error: .*\n", err)
+    assert message in err
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "message"),
+    [(KeyboardInterrupt(), 130, "Interrupted."), (mjls_agents.LearningError("Why."), 1, "Why.")],
+)
+def test_training_that_stops_saves_nothing(mjls, monkeypatch, error, status, message):
+    def stop(*_, **__):
+        raise error
+
+    monkeypatch.setattr(mjls_agents.NPG, "learn", stop)
+    assert message in mjls("train plant.mat", status=status).err
+    assert not Path("results").exists()
