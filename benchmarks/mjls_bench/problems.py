@@ -73,14 +73,3 @@ def open_problem(id_or_path: StrPath, **keywords: Any) -> OpenProblem:
     except (TypeError, AssertionError, gym.error.Error) as error:
         reason = str(error).split(" was raised from")[0].split("() ")[-1]
         raise ValueError(f"{os.fspath(id_or_path)}: {reason}.") from error
-
-
-def resolve(id_or_path: StrPath, **keywords: Any) -> tuple[str, dict[str, Any]]:
-    """The id and keywords for `gym.make`."""
-    problem = open_problem(id_or_path, **keywords)
-    return problem.env_id, problem.keywords
-
-
-def make_env(id_or_path: StrPath, **keywords: Any) -> gym.Env[Any, Any]:
-    """`gym.make` for an id or a path."""
-    return open_problem(id_or_path, **keywords).env
