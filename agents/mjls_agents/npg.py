@@ -141,7 +141,7 @@ class NPG(Learner, kind="NPG"):
         )
 
     def _finish(self) -> None:
-        if self._adaptive.tuning.doubt:
+        if self._adaptive.tuning.doubted:
             raise LearningError(
                 f"The start is unstable, as far as the data show, and {self.num_timesteps:,} steps "
                 f"gave no gains shown to be stable. Learn for longer, {_FROM_UNSTABLE}."

@@ -15,15 +15,15 @@ import numpy as np
 from mjls_agents.gradients.advantages import FROM_FIT, FROM_RETURNS, from_critic, from_returns
 from mjls_agents.gradients.batch import Batch, ratio
 from mjls_agents.gradients.compatible import Advantage, fit_advantage
-from mjls_agents.gradients.critic import Critic, fit_critic, steps_for_full
+from mjls_agents.gradients.critic import MARGIN, Critic, fit_critic, steps_for_full
 from mjls_agents.gradients.settings import Settings
 from mjls_agents.gradients.structure import Structure
 from mjls_agents.gradients.trials import Trial
 from mjls_agents.gradients.tuning import (
     Plan,
     Tuning,
-    frequented,
     next_horizon,
+    next_margin,
     next_sigma,
     next_trial_horizon,
     plan,
@@ -32,7 +32,7 @@ from mjls_agents.sampling import Sampler
 from mjls_gym.arrays import Array
 
 _AVERAGING = 0.2  # Steps of this share average out the noise of batches that grow as ours do.
-_DOUBT = 3  # Gains that were unstable count as stable after so many batches that show it.
+_DOUBT = 3.0  # Gains that were plainly unstable count as stable after so many batches that show it.
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class _Exploration:
     critic: Critic
     jumps: Array
     starts: Array
+    margin: float
     steps: int
 
     @property
@@ -62,16 +63,19 @@ class Adaptive:
 
     def steps(self, taken: int) -> int:
         """The most steps that an iteration takes, after `taken` steps."""
-        sizes, steps = plan(self._sampler, self._given, self.tuning, taken), self._sampler.steps
+        sizes, steps = self._plan(taken), self._sampler.steps
         trial = steps(sizes.trial_episodes, sizes.trial_horizon)
         return steps(sizes.episodes, sizes.horizon) + 2 * trial
+
+    def _plan(self, taken: int) -> Plan:
+        return plan(self._sampler, self._given, self.tuning, taken, self._structure is not None)
 
     def iterate(
         self, gains: Array, gamma: float, taken: int, iteration: int, rng: np.random.Generator
     ) -> tuple[Array, int, dict[str, Any]]:
         """The next gains, the steps that they took, and the entry for `history`."""
         given, tuning = self._given, self.tuning
-        sizes = plan(self._sampler, given, tuning, taken)
+        sizes = self._plan(taken)
         found = self._explore(gains, gamma, sizes, rng)
         seed = rng.integers(2**63)
 
@@ -83,12 +87,12 @@ class Adaptive:
             return Trial(episodes, found.critic)
 
         before = trial(gains)
-        step, shares, trust = self._propose(found.fit, before)
+        step, shares, trust = self._propose(found.fit, before, rng)
         doubt = self._doubt(found, before, gamma)
         # A trial can miss an instability that rare episodes carry. The next critic sees it.
-        undo = doubt > tuning.doubt and tuning.taken.any()
+        undo = (doubt > tuning.doubt).any() and tuning.taken.any()
         if undo:
-            step, shares, doubt = -tuning.last_step, tuning.taken, 1
+            step, shares, doubt = -tuning.last_step, tuning.taken, np.ones(len(gains))
         proposal = gains - shares[:, None, None] * step
         after = trial(proposal)
         worse = not undo and after.worse_than(before)
@@ -98,11 +102,12 @@ class Adaptive:
             sigma=self._next_sigma(found, before, iteration),
             jumps=found.jumps,
             last_step=step,
-            taken=shares * (not (worse or doubt)),
+            taken=shares * (not (worse or doubt[found.critic.own].any() or doubt.all())),
             trust=np.where((worse or undo) & (shares > 0), np.maximum(shares / 3, 1e-3), trust),
             horizon=next_horizon(given, sizes, kept, found.starts, found.complete),
             trial_horizon=next_trial_horizon(sizes, kept),
             doubt=doubt,
+            margin=found.margin,
         )
         entry = {
             "cost": float(before.returns().mean()),
@@ -131,14 +136,19 @@ class Adaptive:
             batch = Batch(episodes, len(gains))
             steps, jumps = steps + episodes.steps, jumps + batch.jumps
             if piece == 0:
-                critic = fit_critic(batch, gamma, jumps)
+                critic = fit_critic(batch, gamma, jumps, self.tuning.margin)
                 starts = np.bincount(episodes.modes[0], minlength=len(gains))
                 fit = _natural_gradient(name, batch, critic, rng)
+                margin = MARGIN
+                if critic.discount < gamma:
+                    margin = next_margin(self.tuning.margin, batch, fit)
             else:
                 fit += _natural_gradient(name, batch, critic, rng)
-        return _Exploration(fit, critic, jumps, starts, steps)
+        return _Exploration(fit, critic, jumps, starts, margin, steps)
 
-    def _propose(self, fit: Advantage, before: Trial) -> tuple[Array, Array, Array]:
+    def _propose(
+        self, fit: Advantage, before: Trial, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
         """The full step, the share of it to take in each mode, and the new trust."""
         sigma, trust = self.tuning.sigma[:, :, None], self.tuning.trust
         curvature, time = _cautious(fit.H), ratio(fit.visits, fit.visits.sum())
@@ -146,10 +156,7 @@ class Adaptive:
         if self._structure is None:
             steps = sigma * np.linalg.solve(curvature, fit.L)
         else:
-            # The best structured gains depend on χ, so it must be that of the gains alone.
-            chi = before.chi() * (time > 0)[:, None, None]
-            chi += 1e-3 * ratio(chi, fit.moments).diagonal(0, 1, 2).mean() * fit.moments
-            steps = np.array([self._structure.best_step(L / sigma, H, chi) for L in fit.L])
+            steps = _structured_steps(self._structure, fit.L / sigma, H, fit.moments, before, rng)
 
         # steps[1:] are samples of the error. A step's size is the cost that it saves in a mode.
         weighed = H @ steps @ fit.moments
@@ -169,15 +176,21 @@ class Adaptive:
         shares = np.minimum(np.maximum(ratio(whole - noise, whole), least), trust)
         return steps[0], np.where(whole > 0, shares, 0.0), trust
 
-    def _doubt(self, found: _Exploration, trial: Trial, gamma: float) -> int:
+    def _doubt(self, found: _Exploration, trial: Trial, gamma: float) -> Array:
         critic, growth = found.critic, trial.growth(gamma)
         # A critic that fell back can mistake a passing rise for instability: the trial must agree.
         unstable = critic.discount < gamma and (found.complete or growth > 0.5)
-        if unstable or trial.episodes.diverged.any() or growth > 20:
-            return _DOUBT
         n, k, d = self._sampler.spaces.gains_shape
-        shown = critic.full[frequented(found.jumps)].all() or not steps_for_full(n, d, k)
-        return max(self.tuning.doubt - bool(shown), 0)
+        if trial.episodes.diverged.any() or growth > (20 if found.complete else 3):
+            return np.full(n, _DOUBT)
+        if unstable and found.fit.visits.any():
+            if gamma * critic.radius > 1.5:
+                return np.full(n, _DOUBT)
+            # The first batch is the noisiest, so any later one may overrule a narrow verdict.
+            first, visits = not self.tuning.jumps.any(), found.fit.visits
+            return np.maximum(self.tuning.doubt, visits == visits.max() if first else 1.0)
+        shown = (critic.full | (not steps_for_full(n, d, k))) & (not unstable)
+        return np.asarray(np.maximum(self.tuning.doubt - shown, 0))
 
     def _next_sigma(self, found: _Exploration, trial: Trial, iteration: int) -> Array:
         given, sigma = self._given, self.tuning.sigma
@@ -207,6 +220,31 @@ def _natural_gradient(
         fit.L[1:] += inner.L[1:]
         fit.H[1:] += inner.H[1:]
     return fit
+
+
+def _structured_steps(
+    structure: Structure,
+    L: Array,
+    H: Array,
+    moments: Array,
+    trial: Trial,
+    rng: np.random.Generator,
+) -> Array:
+    """The step, then samples of its error, from those of L and from random halves of the trial.
+
+    The best structured gains depend on χ, so it must be that of the gains alone, not exploring.
+    """
+
+    def step(slope: Array, episodes: Array) -> Array:
+        chi = trial.chi(episodes) * moments.any(axis=(1, 2), keepdims=True)
+        # A trace of the batch's own moments stands in where the trial never went.
+        chi += 1e-3 * ratio(chi, moments).diagonal(0, 1, 2).mean() * moments
+        return structure.best_step(slope, H, chi)
+
+    count = len(trial.episodes.lengths)
+    whole = step(L[0], np.arange(count))
+    errors = (step(L[0] + error, rng.permutation(count)[::2]) - whole for error in L[1:])
+    return np.array([whole, *errors])
 
 
 def _cautious(H: Array) -> Array:

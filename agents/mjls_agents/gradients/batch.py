@@ -20,7 +20,7 @@ Rows = tuple[Array, Array]
 
 @dataclass(frozen=True)
 class Block:
-    """Some steps, one in each row: scaled states, draws, and the roots of the weights."""
+    """Some steps, one in each row: states, draws, and the roots of the weights."""
 
     x: Array
     draws: Array
@@ -41,7 +41,7 @@ class Batch:
     The fitted laws hold for every x, so weights that depend on x alone do not bias them.
 
     Attributes:
-        units: (states,), the typical size of each state. Fits use x / units.
+        units: (states,), the typical size of each state.
         rows: For each mode, its steps, episode after episode.
         visits: (modes,), their number.
         jumps: (modes, modes), how often the second followed the first.
@@ -68,8 +68,8 @@ class Batch:
         self.rows: list[Rows] = [(t[part], episode[part]) for part in parts]
 
     def block(self, rows: Rows) -> Block:
-        x, draws = self.episodes.states[rows] / self.units, self.episodes.draws[rows]
-        return Block(x, draws.astype(float, copy=False), self.roots[rows])
+        x, draws = self.episodes.states[rows], self.episodes.draws[rows]
+        return Block(x.astype(float, copy=False), draws.astype(float, copy=False), self.roots[rows])
 
     def centred(self, values: Array) -> Array:
         """`values` (T, N), less their weighted mean in each mode; zero after an episode's end."""

@@ -82,7 +82,7 @@ def fit_advantage(batch: Batch, psi: Array, rng: np.random.Generator | None = No
         else:
             L[:, mode], H[:, mode] = _by_scores(block, target, signs[rows[1]], weighted, gram)
         moments[mode] = gram / (block.roots @ block.roots)
-    return Advantage(L / batch.units, H, moments * np.outer(batch.units, batch.units), visits)
+    return Advantage(L, H, moments, visits)
 
 
 def _jointly(block: Block, target: Array, signs: Array) -> tuple[Array, Array]:
@@ -110,6 +110,6 @@ def _by_scores(
     H = curvature(target)
     residuals = target - roots * (np.einsum("na,na->n", draws @ H, draws) - H.trace())
     errors = (residuals[:, None] * signs).T
-    scores = np.column_stack([draws * values[:, None] for values in (residuals, *errors)])
-    L = -solve_gram(gram, weighted.T @ scores).T / 2
+    scores = np.vstack([(draws * values[:, None]).T @ weighted for values in (residuals, *errors)])
+    L = -solve_gram(gram, scores.T).T / 2
     return L.reshape(1 + len(errors), k, -1), np.array([H, *map(curvature, errors)])

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse.linalg import ArpackError, eigs
 
 from mjls_agents.fitting.regression import quadratic_features, triangle_size, unpack
 from mjls_agents.gradients.batch import (
@@ -22,7 +24,7 @@ from mjls_gym.arrays import Array
 # The values of all modes are found in one dense solve.
 _MOST_UNKNOWNS = 2500
 # The value of unstable gains is taken at a discount this far below the one that makes it infinite.
-_MARGIN = 0.03
+MARGIN = 0.03
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Critic:
         P: (groups, states, states), or (groups, states) where only diagonals could be fitted.
         groups: (modes,), the P of each mode.
         jumps: (modes, groups), how often each P followed each mode.
-        full: (modes,), true where a mode has a whole P of its own.
+        own: (modes,), true where a mode has a P of its own.
         radius: The factor by which second moments grow in a step, as far as the fit shows.
         discount: Of the values: the one asked for, unless they would be infinite at it.
     """
@@ -41,9 +43,14 @@ class Critic:
     P: Array
     groups: Array
     jumps: Array
-    full: Array
+    own: Array
     radius: float
     discount: float
+
+    @property
+    def full(self) -> Array:
+        """(modes,), true where a mode has a whole P of its own."""
+        return self.own & (self.P.ndim == 3)
 
     def values(self, states: Array, modes: Array) -> Array:
         """xᵀPx. The constants are left out, since no action changes them."""
@@ -56,9 +63,9 @@ class Critic:
 
     def describe(self) -> str:
         terms = "full" if self.P.ndim == 3 else "diagonal"
-        if len(self.P) == len(self.groups):
+        if self.own.all():
             return terms
-        return f"{terms}, {'partly ' if len(self.P) > 1 else ''}shared"
+        return f"{terms}, {'partly ' if self.own.any() else ''}shared"
 
 
 def steps_for_full(modes: int, states: int, inputs: int) -> int:
@@ -68,7 +75,7 @@ def steps_for_full(modes: int, states: int, inputs: int) -> int:
     return fits * modes * STEPS_PER_TERM * terms
 
 
-def fit_critic(batch: Batch, gamma: float, jumps: Array) -> Critic:
+def fit_critic(batch: Batch, gamma: float, jumps: Array, margin: float = MARGIN) -> Critic:
     """Fit V(x) = c + γ V(x') with as many terms as the batch supports. `jumps` are as in `Batch`.
 
     In each group, the cost and the next state's quadratic features are regressed on the present
@@ -89,15 +96,17 @@ def fit_critic(batch: Batch, gamma: float, jumps: Array) -> Critic:
     jumps = np.vstack([jumps, jumps.sum(axis=0)])
     jumps = ratio(jumps, jumps.sum(axis=1, keepdims=True))
 
-    fits = np.array([_regress(batch, first(rows, terms), whole) for rows in members])
+    fits = np.array(
+        [_regress(batch, first(rows, terms if whole else 4 * terms), whole) for rows in members]
+    )
     onward = np.einsum("gab,gh->gahb", fits[:, :, 1:], jumps[np.append(own, not own.all())])
     onward = onward.reshape(count * size, -1)
     radius = _spectral_radius(onward)
-    discount = gamma if gamma * radius < 1 - 1e-6 else (1 - _MARGIN) / radius
+    discount = gamma if gamma * radius < 1 - 1e-6 else (1 - margin) / radius
     P = np.linalg.solve(np.eye(len(onward)) - discount * onward, fits[:, :, 0].ravel())
     P, units = P.reshape(count, size), batch.units
     P = unpack(P) / np.outer(units, units) if whole else P / units**2
-    return Critic(P, groups, jumps[:-1], own & whole, radius, discount)
+    return Critic(P, groups, jumps[:-1], own, radius, discount)
 
 
 def _regress(batch: Batch, rows: Rows, whole: bool) -> Array:
@@ -107,7 +116,8 @@ def _regress(batch: Batch, rows: Rows, whole: bool) -> Array:
     """
     features = quadratic_features if whole else np.square
     block, episodes = batch.block(rows), batch.episodes
-    now, following = features(block.x), episodes.states[rows[0] + 1, rows[1]] / batch.units
+    now = features(block.x / batch.units)
+    following = episodes.states[rows[0] + 1, rows[1]] / batch.units
     if not len(now):
         return np.zeros((now.shape[1], 1 + now.shape[1]))
     others = block.action_features() if whole else np.ones(len(now))
@@ -117,17 +127,11 @@ def _regress(batch: Batch, rows: Rows, whole: bool) -> Array:
 
 
 def _spectral_radius(matrix: Array) -> float:
-    if len(matrix) <= 120:
-        return float(abs(np.linalg.eigvals(matrix)).max())
-    # Powers of the matrix: far cheaper than its eigenvalues, and the same in every run.
-    vector, growth = np.ones(len(matrix)), np.zeros(400)
-    for i in range(len(growth)):
-        vector = matrix @ vector
-        growth[i] = np.linalg.norm(vector)
-        if growth[i] == 0:
-            return 0.0
-        vector /= growth[i]
-    return float(np.exp(np.log(growth[len(growth) // 2 :]).mean()))
+    if len(matrix) > 120:
+        with suppress(ArpackError):
+            start = np.ones(len(matrix))
+            return float(abs(eigs(matrix, 1, v0=start, maxiter=100, return_eigenvectors=False)[0]))
+    return float(abs(np.linalg.eigvals(matrix)).max())
 
 
 def _quadratic(P: Array, states: Array, which: Array) -> Array:

@@ -33,9 +33,13 @@ class Trial:
         return int(np.searchsorted(paid, share * paid[-1])) + 1
 
     def step_cost(self) -> float:
-        """The mean cost of a step, over the time in which most of it is paid."""
+        """The mean cost of a step, over the time in which most of it is paid.
+
+        Near instability the value dwarfs every step's cost, and then a share of it sets the scale.
+        """
         steps = self.duration(0.9)
-        return float(abs(self.profile[:steps]).sum() / self.discounts[:steps].sum())
+        mean = abs(self.profile[:steps]).sum() / self.discounts[:steps].sum()
+        return float(max(mean, 0.03 * np.median(self.returns())))
 
     def growth(self, gamma: float) -> float:
         """The cost, at `gamma`, of the last third of the time over that of the third before."""
@@ -58,11 +62,11 @@ class Trial:
         rest = np.maximum(self.critic.values(episodes.states[end], episodes.modes[end]), 0)
         return np.asarray(discounts[:-1] @ episodes.costs + discounts[end[0]] * rest)
 
-    def chi(self) -> Array:
-        """(modes, states, states), the mean of Σ γᵗ x xᵀ 1(mode)."""
+    def chi(self, chosen: Array) -> Array:
+        """(modes, states, states), the mean of Σ γᵗ x xᵀ 1(mode) over the `chosen` episodes."""
         episodes = self.episodes
-        x = episodes.states[:-1] * np.sqrt(self.discounts[:-1, None, None])
-        modes = np.where(episodes.recorded, episodes.modes[:-1], -1)
+        x = episodes.states[:-1, chosen] * np.sqrt(self.discounts[:-1, None, None])
+        modes = np.where(episodes.recorded, episodes.modes[:-1], -1)[:, chosen]
         blocks = (x[modes == mode] for mode in range(len(self.critic.groups)))
         return np.array([block.T @ block for block in blocks]) / x.shape[1]
 
@@ -73,4 +77,5 @@ class Trial:
         before = other.returns()
         rise = self.returns() - before
         error = rise.std() / np.sqrt(max(len(rise) - 1, 1))
-        return not rise.mean() <= min(2 * error, 0.25 * abs(before.mean()))
+        cost = abs(before.mean())
+        return not rise.mean() <= np.clip(2 * error, 1e-4 * cost, 0.25 * cost)

@@ -13,16 +13,17 @@ import numpy as np
 
 from mjls_agents.fitting.regression import like
 from mjls_agents.gradients.advantages import FROM_RETURNS
-from mjls_agents.gradients.batch import enough_visits, ratio
-from mjls_agents.gradients.compatible import Advantage
-from mjls_agents.gradients.critic import steps_for_full
+from mjls_agents.gradients.batch import Batch, enough_visits, ratio
+from mjls_agents.gradients.compatible import Advantage, fit_advantage
+from mjls_agents.gradients.critic import MARGIN, steps_for_full
 from mjls_agents.gradients.settings import Settings
 from mjls_agents.gradients.trials import Trial
 from mjls_agents.sampling import Sampler, Spaces
 from mjls_gym.arrays import Array, count
 
-_GROWTH = 0.08  # A batch's share of the steps so far.
-_TRIAL_SHARE = 0.125  # A trial's steps over the batch's. An iteration has two trials.
+_GROWTH = 0.1  # An iteration's share of the steps so far.
+# A trial's steps over the batch's; there are two. Structured gains also take χ from one.
+_TRIAL_SHARE, _STRUCTURED_TRIAL_SHARE = 0.125, 0.5
 _LEAST_EPISODES = 10
 _MOST_AT_FIRST = 5000  # So that a first iteration fits in 10,000 steps, if any can.
 _PIECE_NUMBERS = 20_000_000  # A batch is fitted in pieces of this size, which bounds memory.
@@ -41,9 +42,10 @@ class Tuning:
         last_step: (modes, inputs, states), the full step last proposed.
         taken: (modes,), the share of it that was taken, if from gains that were seen to be stable.
         trust: (modes,), the largest share of a full step to take.
+        doubt: (modes,), how many more batches must show the gains to be stable with that mode.
         horizon: The length of episode that the data ask for.
         trial_horizon: The same for trials.
-        doubt: How many batches must yet show that the gains are stable.
+        margin: For the next critic, should the gains be unstable.
     """
 
     sigma: Array
@@ -51,25 +53,31 @@ class Tuning:
     last_step: Array
     taken: Array
     trust: Array
+    doubt: Array
     horizon: int = 4
     trial_horizon: int = 6
-    doubt: int = 0
+    margin: float = MARGIN
+
+    @property
+    def doubted(self) -> bool:
+        """Whether the gains were seen to be unstable, and have not been shown stable since."""
+        return bool(self.doubt[frequented(self.jumps)].any() or self.doubt.all())
 
     @classmethod
     def first(cls, spaces: Spaces, given: Settings) -> Tuning:
         """The action box is a first guess at σ, and nothing more."""
         n, k, _ = shape = spaces.gains_shape
         sigma = np.full((n, k), given.sigma or 0.3 * np.asarray(spaces.action_scale))
-        return cls(sigma, np.zeros((n, n)), np.zeros(shape), np.zeros(n), np.ones(n))
+        return cls(sigma, np.zeros((n, n)), np.zeros(shape), np.zeros(n), np.ones(n), np.zeros(n))
 
     def restored(self, state: dict[str, Any]) -> Tuning:
         """The saved `state`, checked against the shapes of this one."""
-        values: dict[str, Any] = {
-            name: like(value, name, state)
-            if isinstance(value, np.ndarray)
-            else count(name, state[name], least=int(name != "doubt"))
-            for name, value in vars(self).items()
-        }
+        values: dict[str, Any] = {}
+        for name, value in vars(self).items():
+            if isinstance(value, int):
+                values[name] = count(name, state[name])
+            else:
+                values[name] = like(np.asarray(value), name, state)[()]
         return Tuning(**values)
 
 
@@ -84,22 +92,28 @@ class Plan:
     trial_horizon: int
 
 
-def plan(sampler: Sampler, given: Settings, tuning: Tuning, taken: int) -> Plan:
+def plan(sampler: Sampler, given: Settings, tuning: Tuning, taken: int, structured: bool) -> Plan:
     """The next iteration, after `taken` steps."""
     n, k, d = sampler.spaces.gains_shape
     needed = max(n * enough_visits(d), min(steps_for_full(n, d, k), _MOST_AT_FIRST))
-    size = max(300, 3 * needed // 2, int(_GROWTH * taken))
-    if tuning.doubt:
+    share = _STRUCTURED_TRIAL_SHARE if structured else _TRIAL_SHARE
+    grown = int(_GROWTH * taken / (1 + 2 * share))
+    size = max(300, 3 * needed // 2, grown)
+    if tuning.doubted:
         # Any mode may be the unstable one, so even the rare ones must be fitted.
         rarest = _shares(tuning.jumps)[frequented(tuning.jumps)].min(initial=1.0)
         size = max(size, min(int(2 * needed / n / rarest), taken // 5))
     least = max(_LEAST_EPISODES, sampler.width)
-    horizon = sampler.horizon(given.horizon or min(tuning.horizon, max(size // least, 4)))
+    horizon = min(tuning.horizon, max(size // least, 4))
+    if given.batch_size:
+        horizon = max(tuning.horizon, 2 * needed // given.batch_size)
+    horizon = sampler.horizon(given.horizon or horizon)
     episodes = given.batch_size or max(size // horizon, _LEAST_EPISODES)
     piece = _PIECE_NUMBERS // (d + 2 * k + 20)
-    trial = min(int(_TRIAL_SHARE * episodes * horizon), piece // 2)
+    batch = episodes * horizon
+    trial = int(min(max(_TRIAL_SHARE * batch, share * min(batch, max(grown, 1000))), piece / 2))
     length = sampler.horizon(min(tuning.trial_horizon, max(trial // least, 6)))
-    pieces = min(-(-episodes * horizon // piece), -(-episodes // sampler.width))
+    pieces = min(-(-batch // piece), -(-episodes // sampler.width))
     return Plan(episodes, horizon, pieces, max(trial // length, _LEAST_EPISODES), length)
 
 
@@ -126,6 +140,17 @@ def next_horizon(given: Settings, done: Plan, trial: Trial, starts: Array, compl
 def next_trial_horizon(done: Plan, trial: Trial) -> int:
     """Room for nearly all of the cost, and more while that fills the room."""
     return max(6, min(3 * trial.duration(0.99) // 2 + 2, 2 * done.trial_horizon))
+
+
+def next_margin(margin: float, batch: Batch, fit: Advantage) -> float:
+    """Where control is dear, only a discount very near the limit makes it worth stabilising.
+
+    So the margin narrows until the future has a larger part in H than the cost of the input has.
+    """
+    fits = fit, fit_advantage(batch, batch.episodes.costs)
+    whole, now = (np.einsum("maa,m->", one.H[0], one.visits) for one in fits)
+    factor = 1 / 4 if whole < 2 * now else 4 if whole > 20 * now else 1
+    return float(np.clip(factor * margin, 1e-12, MARGIN))
 
 
 def next_sigma(sigma: Array, fit: Advantage, trial: Trial, decay: float) -> Array:
