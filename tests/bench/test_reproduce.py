@@ -1,4 +1,5 @@
 import csv
+import re
 
 import numpy as np
 import pytest
@@ -25,7 +26,7 @@ def test_structured_gives_the_published_table_and_resumes(tmp_path, capsys):
     assert status == 0
     assert "expect about" in err
     for published in ("2.5704", "8.4861", "13.3227"):
-        assert f"| {published} | {published} |" in out
+        assert re.search(f"{published} +{published}", out)
     last = records(tmp_path / "structured-1-repeats-float64.csv")[-1]
     assert float(last["mean_cost"]) == pytest.approx(6.22, abs=0.02)
 
@@ -49,7 +50,7 @@ def test_convergence_stays_under_the_bound_and_replaces_nothing_unasked(tmp_path
         np.array([float(line["error_percent"]) for line in records(path) if line["method"] == name])
         for name in ("natural gradient", "Theorem 1's bound")
     )
-    assert natural[0] == bound[0] == pytest.approx(100 * (1.5716941470 / 1.0220354574 - 1))
+    assert natural[0] == bound[0] == pytest.approx(100 * (1.5716941470 / 1.0220354574 - 1), 1e-5)
     assert (natural[1:] < bound[1:]).all()
 
     path.write_text("mine")

@@ -47,11 +47,11 @@ def reproduce(
     Runs are stored as they finish: the same command again does only what is missing.
     """
     from mjls_bench.reproduce.experiment import Session
-    from mjls_bench.text import markdown_table
+    from mjls_bench.text import print_table
 
     session = Session(out, full, repeats, dtype.value, workers, scheduler)
     findings = import_module(f"mjls_bench.reproduce.{experiment}").run(session)
-    page = f"# {findings.title}\n\n{markdown_table(findings.table)}\n"
-    print(page)
-    findings.write(out, f"{page}\n![{findings.title}]({findings.name}.png)\n", overwrite=overwrite)
-    print(f"Wrote {out / findings.name}.png, with .csv and .md beside it.")
+    print(f"\n{findings.title}")
+    print_table(findings.table)
+    findings.write(out, overwrite=overwrite)
+    print(f"\nWrote {out / findings.name}.png, with .csv and .md beside it.")

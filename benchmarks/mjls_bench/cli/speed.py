@@ -21,10 +21,10 @@ def speed(
     ] = False,
 ) -> None:
     """Time NPG and the environments beside their baselines. It takes minutes on an idle machine."""
-    from mjls_bench.speed.page import blocks, conditions
+    from mjls_bench.speed.page import conditions, show
 
     for part in parts or Part:
         print(f"Timing {part}.", file=sys.stderr)
-        for block in blocks(part, full=full):
-            print(block, end="\n\n", flush=True)
+        show(part, full=full)
+        print()
     print(conditions())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import io
 import sys
 from collections.abc import Sequence
@@ -14,16 +13,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mjls_bench import machine
+from mjls_bench import curves, machine
 from mjls_bench.jobs import Job
 from mjls_bench.reproduce import paper
 from mjls_bench.runner import run_jobs
 from mjls_bench.store import Store
+from mjls_bench.text import csv_text, markdown_table
 from mjls_gym.arrays import Array
 from mjls_gym.atomic import atomic_write
 
-# Okabe and Ito's colours.
-COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7")
+# The four of the reports' colours that are easiest to tell apart.
+COLOURS = [curves.COLOURS[i] for i in (0, 5, 2, 3)]
 
 
 @dataclass(frozen=True)
@@ -97,17 +97,13 @@ class Findings:
     records: list[dict[str, Any]]
     figure: Figure
 
-    def write(self, folder: Path, page: str, *, overwrite: bool) -> None:
-        """Write `page`, the records and the figure."""
-        text, image = io.StringIO(), io.BytesIO()
-        writer = csv.DictWriter(text, list(self.records[0]), lineterminator="\n")
-        writer.writeheader()
-        for record in self.records:
-            writer.writerow(
-                {k: f"{v:.7g}" if isinstance(v, float) else v for k, v in record.items()}
-            )
+    def write(self, folder: Path, *, overwrite: bool) -> None:
+        """Write the table, the records and the figure, unless they are there already."""
+        image = io.BytesIO()
         self.figure.savefig(image, format="png")
-        contents = {"md": page.encode(), "csv": text.getvalue().encode(), "png": image.getvalue()}
+        page = f"# {self.title}\n\n{markdown_table(self.table)}\n\n![Figure]({self.name}.png)\n"
+        texts = {"md": page.encode(), "csv": csv_text(self.records).encode()}
+        contents = texts | {"png": image.getvalue()}
         for suffix, content in contents.items():
             path = folder / f"{self.name}.{suffix}"
             if not (path.is_file() and path.read_bytes() == content):

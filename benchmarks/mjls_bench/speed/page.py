@@ -1,38 +1,38 @@
-"""The parts of `mjls speed`, as Markdown."""
+"""The parts of `mjls speed`, as it prints them."""
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
 from dataclasses import replace
 
 from threadpoolctl import threadpool_info
 
 from mjls_bench import machine
 from mjls_bench.speed import stepping, training
-from mjls_bench.text import markdown_table
+from mjls_bench.text import print_table
 
 
-def blocks(part: str, *, full: bool) -> Iterator[str]:
-    """The tables of `part`, each as soon as it is measured."""
+def show(part: str, *, full: bool) -> None:
+    """Measure `part` and print its table."""
     seconds, cases = 5.0 if full else 1.0, training.cases(full)
     if part == "environments":
-        yield markdown_table(list(stepping.speed_table(seconds)))
+        table = stepping.speed_table(seconds)
     elif part == "training":
-        yield markdown_table(list(training.speed_table(cases, seconds)))
+        table = training.speed_table(cases, seconds)
     else:
         cases = [
-            replace(case, batch_size=min(case.batch_size, 2500 if full else 1024))
+            replace(case, batch_size=min(case.batch_size, 2560 if full else 1024))
             for case in cases
             if case.sizes is None
         ]
-        yield markdown_table(list(training.scaling_table(cases, seconds)))
+        table = training.scaling_table(cases, seconds)
+    print_table(list(table))
     if part != "environments" and sys.platform != "win32":
         import resource
 
         unit = 1 if sys.platform == "darwin" else 1024
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-        yield f"Peak memory of the process so far: {peak / 1e9:.2f} GB."
+        print(f"Peak memory of the process so far: {peak / 1e9:.2f} GB.")
 
 
 def conditions() -> str:
