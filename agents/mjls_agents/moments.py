@@ -168,7 +168,7 @@ def _sum_rows(
                 spread += total(squares) - k * advantages
                 visits[0, m] += weight
                 visits[1, m] += weight_squared
-                ahead = first + depth
+                ahead = int(first + depth)
                 for i in range(0, d, HEIGHT):
                     # The next block's rows lie all over memory: fetch a share with each tile.
                     share = min(first + depth + _BLOCK * (i + HEIGHT) // d, ends[n])
@@ -176,7 +176,7 @@ def _sum_rows(
                         fetch(states, order[q, 0] * d, d)
                         fetch(draws, order[q, 0] * k, k)
                         prefetch(psi, order[q, 0])
-                    ahead = share
+                    ahead = int(share)
                     rows, column = min(HEIGHT, d - i), i - i % width(zero)
                     multiply(left, (i, 1, d), right, depth, out, column, rows, right)
                     _add_rows(sums, m * d + i, out, rows, column)

@@ -48,7 +48,7 @@ def end_at_limit(
     """End each episode where its state passed `limit`, erasing what followed in place."""
     horizon = len(costs)
     past = ~((abs(states[1:]) <= limit).all(axis=2) & np.isfinite(costs))
-    diverged = past.any(axis=0)
+    diverged = np.asarray(past.any(axis=0))
     lengths = np.where(diverged, past.argmax(axis=0), horizon)
     erased = np.arange(horizon)[:, None] >= lengths
     for array in (states[1:], modes[1:], actions, draws, costs):

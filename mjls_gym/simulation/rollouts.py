@@ -25,7 +25,7 @@ class Simulator:
     def __init__(self, system: JumpSystem, state_limit: float) -> None:
         self._system, self._limit = system, state_limit
         n, d, k = system.B.shape
-        self._sources = k + system.noise_matrix.shape[2]
+        self._sources: int = k + system.noise_matrix.shape[2]
         self.lanes = kernels.prefers_lanes(n, d, k) and d + self._sources <= LOCAL_VECTORS
         self._first_thresholds = _thresholds(system.initial_mode)
         self._thresholds = _thresholds(system.transition)

@@ -15,7 +15,8 @@ from typing import Any, cast
 
 from llvmlite import binding, ir
 from numba.core import cgutils, config, types
-from numba.core.datamodel import models, register_default
+from numba.core.datamodel import models
+from numba.core.datamodel.registry import register_default
 from numba.core.extending import intrinsic
 
 
@@ -47,14 +48,14 @@ class Vector(types.Type):
 
     def __init__(self, dtype: Any, size: int) -> None:
         self.dtype, self.size = dtype, size
-        super().__init__(f"Vector({dtype}, {size})")
+        types.Type.__init__(self, f"Vector({dtype}, {size})")
 
 
 @register_default(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, vector.size))
+        models.PrimitiveModel.__init__(self, manager, vector, ir.VectorType(element, vector.size))
 
 
 def _operation(typer: Callable[..., Any]) -> Callable[..., Any]:

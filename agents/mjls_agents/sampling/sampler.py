@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -115,11 +115,11 @@ class Sampler:
         )
         if len(chunks) == 1:
             return chunks[0]
-        parts = (
-            [getattr(chunk, field.name) for chunk in chunks] for field in fields(Episodes)[:-1]
-        )
-        joined = [np.concatenate(part, axis=min(part[0].ndim - 1, 1)) for part in parts]
-        return Episodes(*joined, steps=sum(chunk.steps for chunk in chunks))  # type: ignore[misc]
+        joined: dict[str, Any] = {"steps": sum(chunk.steps for chunk in chunks)}
+        for name in vars(chunks[0]).keys() - joined.keys():
+            parts = [getattr(chunk, name) for chunk in chunks]
+            joined[name] = np.concatenate(parts, axis=min(parts[0].ndim - 1, 1))
+        return Episodes(**joined)
 
     def _map(self, reduce: Callable[[Episodes], T], request: Request) -> Iterator[T]:
         raise ValueError("This agent has no environment to learn from: use load(path, env=env).")

@@ -69,7 +69,7 @@ def run(session: Session) -> Findings:
                 short_number(error),
                 _INDEPENDENT.get((size, iteration), "–"),
             ]
-            for iteration, error in zip(iterations, errors.mean(axis=0), strict=True)
+            for iteration, error in zip(iterations.tolist(), errors.mean(axis=0), strict=True)
             if iteration in (0, 10, 50, 100)
         ]
     axes.yaxis.set_major_formatter(ScalarFormatter())

@@ -42,13 +42,15 @@ class Example:
 
     def agent(self, batch_size: int, *, done: int = 0, **settings: Any) -> NPG:
         """The learner, its schedules where they stand after `done` iterations."""
-        defaults = {"horizon": HORIZON, "sigma_decay": SIGMA_DECAY, "advantage": "baseline"}
         return self.learner(
-            gym.make(self.env_id, max_episode_steps=settings.get("horizon", HORIZON)),
+            gym.make(self.env_id),
             batch_size=batch_size,
             step_size=self.step_size * SIGMA_DECAY ** (2 * done),
             sigma=self.sigma * SIGMA_DECAY**done,
-            **(defaults | settings),
+            sigma_decay=SIGMA_DECAY,
+            horizon=HORIZON,
+            advantage="baseline",
+            **settings,
         )
 
 

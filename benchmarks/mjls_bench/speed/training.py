@@ -37,7 +37,7 @@ class Case:
     def env(self) -> Any:
         if self.sizes is None:
             return gym.make(f"MJLS-{self.name}-v0", max_episode_steps=self.horizon)
-        sizes = dict(zip(("modes", "states", "inputs"), self.sizes, strict=True))
+        sizes: dict[str, Any] = dict(zip(("modes", "states", "inputs"), self.sizes, strict=True))
         return gym.make("MJLS-random-v0", max_episode_steps=self.horizon, **sizes)
 
     def iteration(self) -> Work:
