@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from mjls_gym.arrays import Array, positive, real_array
@@ -142,6 +143,8 @@ class JumpCore:
         """A picture of each copy, or None once the first copy is shown in a window."""
         if self._viewer is None:
             return None
+        if not self._started:
+            raise ResetNeeded("Call reset before render.")
         if self.render_mode == "human":
             self._viewer.show()
             return None

@@ -13,6 +13,12 @@ from mjls_gym.envs.single import JumpEnv
 from mjls_gym.envs.vector import JumpVectorEnv
 
 _RANDOM = {"modes": 4, "states": 4, "inputs": 2, "system_seed": 0, "spectral_radius": 0.9}
+# The environment checks actions and the order of calls itself: only the time limit is added.
+_WRAPPERS: dict[str, Any] = {
+    "max_episode_steps": EPISODE_STEPS,
+    "order_enforce": False,
+    "disable_env_checker": True,
+}
 
 
 def register() -> None:
@@ -21,7 +27,7 @@ def register() -> None:
         "MJLS-v0",
         entry_point="mjls_gym.envs:JumpEnv",
         vector_entry_point="mjls_gym.envs:JumpVectorEnv",
-        max_episode_steps=EPISODE_STEPS,
+        **_WRAPPERS,
     )
     # Specs hold names, not matrices: they stay cheap to copy, and can be written as JSON.
     for name in (*CATALOG, "random"):
@@ -29,7 +35,7 @@ def register() -> None:
             f"MJLS-{name}-v0",
             entry_point=f"{__name__}:make_single",
             vector_entry_point=f"{__name__}:make_vector",
-            max_episode_steps=EPISODE_STEPS,
+            **_WRAPPERS,
             kwargs={"name": name, **(_RANDOM if name == "random" else {})},
         )
 

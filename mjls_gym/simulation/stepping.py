@@ -73,8 +73,10 @@ class Stepper:
         self._start_root = _start_root(system)
         self._charge = divergence_cost(system, self.state_limit)
         # A kernel is compiled for each set of fixed sizes: worth it for many small copies only.
-        d, k = system.n_states, system.n_inputs
-        self._sizes = ((0,) * d, (0,) * k) if copies >= 128 and d + k <= 8 else ((), ())
+        d, k, n = system.n_states, system.n_inputs, system.n_modes
+        self._sizes: tuple[tuple[int, ...], ...] | None = None
+        if copies >= 128 and max(d + k, n, self._noise.shape[1]) <= 8:
+            self._sizes = tuple((0,) * size for size in (d, k, self._noise.shape[1], n))
 
     def start(self, rng: np.random.Generator, where: Array | None = None) -> None:
         """Draw the first state and mode of every copy, or of those in the boolean mask `where`."""
@@ -112,7 +114,7 @@ class Stepper:
             for listener in self.listeners:
                 listener(*taken)
         return _step(
-            *self._sizes,
+            self._sizes,
             self._maps,
             self._thresholds,
             self.state_limit,
@@ -175,8 +177,7 @@ def _all_finite(values: Array) -> bool:
 
 @kernel
 def _step(
-    states: tuple[int, ...],
-    inputs: tuple[int, ...],
+    sizes: tuple[tuple[int, ...], ...] | None,
     maps: Array,
     thresholds: Array,
     limit: float,
@@ -191,12 +192,15 @@ def _step(
 ) -> int:
     """Step each copy in place, and count those that diverge.
 
-    The length of a tuple is part of its type, so `states` and `inputs`, unless empty, make the
-    sizes constants and let the compiler unroll. Sums run along the rows of `maps`, which vectorises
-    without reordering any addition: the result is the same to the bit either way.
+    The length of a tuple is part of its type, so tuples in `sizes` make the sizes constants and
+    let the compiler unroll. Sums run along the rows of `maps`, which vectorises without reordering
+    any addition: the result is the same to the bit either way.
     """
-    d, k = len(states) or x.shape[1], len(inputs) or actions.shape[1]
-    sources, n, width = noise.shape[1], len(maps), 2 * d + k
+    if sizes is None:
+        d, k, sources, n = x.shape[1], actions.shape[1], noise.shape[1], len(maps)
+    else:
+        d, k, sources, n = len(sizes[0]), len(sizes[1]), len(sizes[2]), len(sizes[3])
+    width = 2 * d + k
     # Flat views give constant strides, and unsigned indices spare the test for negative ones.
     table, xs, us, at = maps.reshape(-1), x.reshape(-1), actions.reshape(-1), np.uint64
     image = np.empty(width)
