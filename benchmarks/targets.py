@@ -36,7 +36,9 @@ class Target:
 
     def measure(self, seed: int) -> float:
         # Each seed of a random row is another system too.
-        keywords = self.keywords | ({"system_seed": 1000 + seed} if self.system == "random" else {})
+        keywords = dict(self.keywords)
+        if self.system == "random":
+            keywords["system_seed"] = 1000 + seed
         env: Any = gym.make(f"MJLS-{self.system}-v0", **keywords)
         try:
             agent = getattr(mjls_agents, self.learner)(env, seed=seed).learn(self.steps)

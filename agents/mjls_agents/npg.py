@@ -1,4 +1,4 @@
-"""Natural policy gradient. `_paper_iteration` is the paper's update; `estimator` its Algorithm 1."""
+"""Natural policy gradient: `_paper_iteration` is the update, and `estimate` is Algorithm 1."""
 
 from __future__ import annotations
 

@@ -1,6 +1,6 @@
 """How the sizes of an iteration and the exploration follow from the data.
 
-Every choice is a ratio of measured quantities, so none depends on the units of state, input or cost.
+Every choice is a ratio of measured quantities, so none depends on units.
 """
 
 from __future__ import annotations
