@@ -31,7 +31,7 @@ class CertaintyEquivalence(FittingLearner, kind="CertaintyEquivalence"):
     Args:
         Q, R, N: The cost weights, as for `JumpSystem`, if they are known. Give Q and R together.
         batch_size: Episodes in an iteration. By default about a fifth of the steps so far.
-        horizon: Their length. By default 5 to 20 until the gains are stable, then 20 to 100.
+        horizon: Their length. By default 5 to 20 until the gains are stable, then 5 to 100.
         sigma: The exploration noise. By default it is set from the identified system, and may
             leave the action space.
     """
@@ -114,11 +114,11 @@ class CertaintyEquivalence(FittingLearner, kind="CertaintyEquivalence"):
         n, k, d = self.gains.shape
         return int(n * (d + k))
 
-    def _add(self, steps: Transitions, weights: Array) -> None:
+    def _add(self, steps: Transitions) -> None:
         self._model = None
         self._dynamics.add(steps.modes, np.hstack([steps.z, steps.next_states]))
         if self._fitter:
-            self._fitter.add(steps, weights)
+            self._fitter.add(steps)
 
     def _fit(self) -> dict[str, Any]:
         self._stable = False

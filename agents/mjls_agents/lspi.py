@@ -40,7 +40,7 @@ class LSPI(FittingLearner, kind="LSPI"):
 
     Args:
         batch_size: Episodes in an iteration. By default about a fifth of the steps so far.
-        horizon: Their length. By default 5 to 20 until the gains are stable, then 20 to 100.
+        horizon: Their length. By default 5 to 20 until the gains are stable, then 5 to 100.
         sigma: The exploration noise. By default it is set from the Q-function, and may leave the
             action space.
     """
@@ -68,6 +68,7 @@ class LSPI(FittingLearner, kind="LSPI"):
                 f"{_MOST_FEATURES:,}. Use CertaintyEquivalence or NPG."
             )
         self._regression = Regression(n, self._unknowns() // n, 1 + triangle_size(d))
+        self._start = self.gains.copy()
         self._trial = self.gains.copy()  # The latest gains, stable at `gamma` or not.
 
     def _unknowns(self) -> int:
@@ -77,10 +78,11 @@ class LSPI(FittingLearner, kind="LSPI"):
     def _sampling_gains(self) -> Array:
         return self.gains if self._stable else self._trial
 
-    def _add(self, steps: Transitions, weights: Array) -> None:
+    def _add(self, steps: Transitions) -> None:
         now, following = quadratic_features(steps.z), quadratic_features(steps.next_states)
         rows = np.column_stack([now, np.ones(len(now)), steps.costs, following])
-        self._regression.add(steps.modes, weights * rows)
+        # Under process noise the error in φ(x') grows like |z|.
+        self._regression.add(steps.modes, rows / steps.sizes())
 
     def _fit(self) -> dict[str, Any]:
         bellman = project(self._regression, self._jumps, self.gains.shape[2])
@@ -92,7 +94,11 @@ class LSPI(FittingLearner, kind="LSPI"):
             bellman, bellman.scaled(self._sampling_gains()), self.gamma
         )
         self._trial = bellman.unscaled(gains, self.gains)
-        if discount == self.gamma and self._surely_stable(bellman, gains):
+        # A mode that was seen but not learned may be unstable too, if the start is so elsewhere.
+        missed = self._jumps[:, ~self._learned].any()
+        if missed and bellman.evaluate(bellman.scaled(self._start), self.gamma) is None:
+            self._stable = False
+        elif discount == self.gamma and self._surely_stable(bellman, gains):
             self.gains, self._stable = self._trial.copy(), True
         else:
             self._stable = self._surely_stable(bellman, held)
@@ -130,11 +136,13 @@ class LSPI(FittingLearner, kind="LSPI"):
             )
 
     def _state(self) -> dict[str, Any]:
-        return super()._state() | {"regression": self._regression.state(), "trial": self._trial}
+        gains = {"start": self._start, "trial": self._trial}
+        return super()._state() | gains | {"regression": self._regression.state()}
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
         self._regression.restore(state["regression"])
+        self._start = like(self._start, "start", state)
         self._trial = like(self._trial, "trial", state)
 
 

@@ -13,8 +13,10 @@ from mjls_gym.theory.moments import (
     MomentOperator,
     diagonal_matrices,
     diagonals,
+    from_upper_triangles,
     symmetric,
     transposed,
+    upper_triangles,
 )
 
 # Numbers of unknowns up to which a dense solve is the first choice, and the last resort.
@@ -62,7 +64,7 @@ class _Equation:
     def __init__(self, operator: MomentOperator, units: Array) -> None:
         self.operator, self.units = operator, units
         root = np.sqrt(units)
-        self.scale = root[:, :, None] * root[:, None, :]
+        self.scale = upper_triangles(root[:, :, None] * root[:, None, :]).ravel()
 
     def solve_if_stable(self, W: Array, guess: Array | None) -> Array | None:
         P, solved = self._quickly(W, guess)
@@ -96,52 +98,43 @@ class _Equation:
         )
 
     def _norm(self, P: Array) -> float:
-        return float(np.linalg.norm(P / self.scale))
+        return float(np.linalg.norm(self._pack(P)))
+
+    def _pack(self, P: Array) -> Array:
+        packed: Array = upper_triangles(P).ravel() / self.scale
+        return packed
+
+    def _unpack(self, x: Array) -> Array:
+        return from_upper_triangles(x * self.scale, self.units.shape[1])
 
     def _dense(self, W: Array) -> Array:
-        a, b = np.triu_indices(W.shape[1])
-        scale = self.scale[:, a, b].ravel()
-        matrix = self.operator.dense()
+        scale, matrix = self.scale, self.operator.dense()
         matrix *= scale
         matrix /= -scale[:, None]
         matrix[np.diag_indices_from(matrix)] += 1
-        upper = np.linalg.solve(matrix, W[:, a, b].ravel() / scale) * scale
-        P = np.empty(W.shape)
-        P[:, a, b] = P[:, b, a] = upper.reshape(len(W), -1)
-        return P
+        return self._unpack(np.linalg.solve(matrix, self._pack(W)))
 
     def _krylov(
         self, W: Array, P: Array, precondition: Callable[[Array], Array], cycles: int
     ) -> tuple[Array, bool]:
         """Restarted GMRES on upper triangles, from P. Also says whether it converged."""
-        modes, states, _ = W.shape
-        a, b = np.triu_indices(states)
-        upper, position = a * states + b, np.empty((states, states), dtype=np.intp)
-        position[a, b] = position[b, a] = np.arange(len(a))
-        scale = self.scale[:, a, b]
-
-        def pack(X: Array) -> Array:
-            packed: Array = X.reshape(modes, -1).take(upper, axis=1) / scale
-            return packed.ravel()
-
-        def unpack(x: Array) -> Array:
-            return precondition((x.reshape(modes, -1) * scale).take(position, axis=1))
 
         def apply(x: Array) -> Array:
-            X = unpack(x)
-            return pack(X - self.operator(X))
+            X = precondition(self._unpack(x))
+            return self._pack(X - self.operator(X))
 
-        linear = LinearOperator((scale.size, scale.size), matvec=apply, dtype=np.float64)
-        restart = int(np.clip(_KRYLOV_NUMBERS // scale.size, 10, 50))
+        size = self.operator.unknowns
+        linear = LinearOperator((size, size), matvec=apply, dtype=np.float64)
+        restart = int(np.clip(_KRYLOV_NUMBERS // size, 10, 50))
         for cycle in range(cycles + 1):
-            residual = pack(W - P + self.operator(P))
+            residual = self._pack(W - P + self.operator(P))
             # Round-off in the residual grows with P; past 1e-3 W it would void the stability test.
             goal = min(_TOLERANCE * self._norm(P), 1e-3 * self._norm(W))
             error = np.linalg.norm(residual)
             if error <= goal or not np.isfinite(error) or cycle == cycles:
                 break
             step, _ = gmres(linear, residual, rtol=0, atol=goal / 2, restart=restart, maxiter=1)
-            P = symmetric(P + unpack(step))
+            P = symmetric(P + precondition(self._unpack(step)))
         return P, bool(error <= goal)
 
     def _within_modes(self) -> Callable[[Array], Array]:

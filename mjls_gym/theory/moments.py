@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.linalg import matrix_balance
@@ -36,6 +37,26 @@ def diagonals(matrices: Array) -> Array:
 def diagonal_matrices(entries: Array) -> Array:
     matrices: Array = entries[..., None] * np.eye(entries.shape[-1])
     return matrices
+
+
+def upper_triangles(matrices: Array) -> Array:
+    """(modes, size, size) as (modes, entries on and above the diagonal)."""
+    modes, size, _ = matrices.shape
+    return matrices.reshape(modes, -1).take(_layout(size)[0], axis=1)
+
+
+def from_upper_triangles(entries: Array, size: int) -> Array:
+    """The symmetric matrices with these `upper_triangles`, which may be flattened."""
+    upper, position = _layout(size)
+    return entries.reshape(-1, len(upper)).take(position, axis=1)
+
+
+@cache
+def _layout(size: int) -> tuple[Array, Array]:
+    a, b = np.triu_indices(size)
+    position = np.empty((size, size), dtype=np.intp)
+    position[a, b] = position[b, a] = np.arange(len(a))
+    return a * size + b, position
 
 
 def strong_components(graph: Array) -> list[Array]:
@@ -132,17 +153,15 @@ def _iterative_radius(operator: MomentOperator) -> float:
     start, growth = _power_iteration(operator, diagonal_matrices(np.ones(shape[:2])), 16)
     if growth == 0:
         return 0.0
-    linear = LinearOperator(
-        (start.size, start.size),
-        matvec=lambda P: operator(P.reshape(shape)).ravel() / growth,
-        dtype=np.float64,
-    )
+
+    def apply(x: Array) -> Array:
+        return upper_triangles(operator(from_upper_triangles(x, shape[1]))).ravel() / growth
+
+    size, first = operator.unknowns, upper_triangles(start).ravel()
+    linear = LinearOperator((size, size), matvec=apply, dtype=np.float64)
     try:
         # The rightmost eigenvalue: with periodic modes many share the largest modulus.
-        values = eigs(
-            linear, 1, which="LR", v0=start.ravel(), tol=1e-12, maxiter=100,
-            return_eigenvectors=False,
-        )  # fmt: skip
+        values, _ = eigs(linear, 1, which="LR", v0=first, ncv=30, tol=1e-10, maxiter=100)
     except ArpackError:
         if operator.unknowns <= _DENSE_AT_MOST:
             return _largest_eigenvalue(operator.dense())

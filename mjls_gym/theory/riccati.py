@@ -84,18 +84,20 @@ def solve_quietly(system: JumpSystem) -> Solution:
 
 def _policy_iteration(loop: ClosedLoop) -> ClosedLoop:
     """Newton's method on the Riccati equations: every iterate stabilises, and P only falls."""
-    floor = 1e-30 * abs(diagonals(loop.P)) + 1e-300
+    floor = 1e-30 * abs(diagonals(loop.P))
     for _ in range(200):
         greedy = loop.greedy()
-        step, size = loop.gains - greedy, abs(diagonals(loop.P)) + floor
-        if (diagonals(transposed(step) @ loop.H @ step) <= 1e-22 * size).all():
+        step = loop.gains - greedy
+        # P falls by at least this. Each state is judged on its own scale, whatever its unit.
+        promised = diagonals(transposed(step) @ loop.H @ step)
+        unsettled = promised > 1e-22 * abs(diagonals(loop.P)) + floor
+        if not unsettled.any():
             break
         better = close_loop(loop.system, greedy, loop.P)
         if better is None:  # The infimum lies on the edge of the stabilising set.
             break
-        fall = (diagonals(loop.P - better.P) / size).mean()
-        loop = better
-        if fall <= 1e-15:  # Only round-off is left.
+        fall, loop = diagonals(loop.P - better.P), better
+        if (fall < promised / 2)[unsettled].all():  # Only round-off is left.
             break
     return loop
 

@@ -19,7 +19,7 @@ from mjls_gym.arrays import Array, count, positive
 # Batches end on these step counts, times a power of ten, so that round budgets are used up.
 _MILESTONES = (100, 120, 150, 200, 250, 300, 400, 500, 600, 800)
 # Short episodes see the start often; long ones reach the modes that take time to appear.
-_HORIZONS = {False: (5, 20), True: (20, 100)}
+_HORIZONS = {False: (5, 20, 20), True: (5, 100, 20)}
 
 
 class FittingLearner(Learner):
@@ -61,7 +61,7 @@ class FittingLearner(Learner):
         """How many numbers the samples must determine."""
 
     @abstractmethod
-    def _add(self, steps: Transitions, weights: Array) -> None:
+    def _add(self, steps: Transitions) -> None:
         """Add a block of steps to the sums."""
 
     @abstractmethod
@@ -76,7 +76,7 @@ class FittingLearner(Learner):
 
     def _plan(self) -> tuple[int, int]:
         """The episodes and horizon of the next batch."""
-        usual = _HORIZONS[self._stable][len(self.history) % 2]
+        usual = _HORIZONS[self._stable][len(self.history) % 3]
         horizon = self._sampler.horizon(self._horizon or usual)
         if self._batch_size:
             return self._batch_size, horizon
@@ -113,19 +113,19 @@ class FittingLearner(Learner):
     def _absorb(self, steps: Transitions) -> None:
         np.add.at(self._jumps, (steps.modes, steps.next_modes), 1)
         for block in steps.blocks():
-            self._add(block, block.weights())
+            self._add(block)
 
     def _start_moment(self) -> Array:
         moment: Array = self._start_products / max(self._start_modes.sum(), 1)
         return moment
 
     def _tune_sigma(self, P: Array, H: Array, noise: Array) -> None:
-        """Make a step's exploration cost about as much as a typical start, whatever the units.
+        """Make a step's exploration cost about ten typical starts, whatever the units.
 
         P is a typical value matrix, H the typical diagonal of the curvature in the input, and
         `noise` the covariance of the process noise.
         """
-        worth = (P * (self._start_moment() + 10 * noise)).sum()
+        worth = 10 * (P * (self._start_moment() + 10 * noise)).sum()
         if self._given_sigma is None and worth > 0 and (H > 0).all():
             self._sigma = np.sqrt(worth / (len(H) * H)).clip(self._sigma / 10, self._sigma * 10)
 

@@ -29,13 +29,13 @@ class Transitions(NamedTuple):
         for first in range(0, len(order), _BLOCK):
             yield Transitions(*(part[order[first : first + _BLOCK]] for part in self))
 
-    def weights(self) -> Array:
-        """(steps, 1): factors for quadratic rows, so that a few huge states do not decide a fit."""
+    def sizes(self) -> Array:
+        """(steps, 1): |z| in typical units, but at least 2. Regressions weigh their rows by it."""
         typical = np.median(abs(self.z), axis=0)
         typical = np.where(typical > 0, typical, abs(self.z).max(axis=0))
         relative = self.z / np.where(typical > 0, typical, 1.0)
-        weights: Array = 1 / (4 + (relative**2).mean(axis=1, keepdims=True))
-        return weights
+        sizes: Array = np.sqrt(4 + (relative**2).mean(axis=1, keepdims=True))
+        return sizes
 
 
 def from_episodes(episodes: Episodes) -> Transitions:

@@ -48,7 +48,8 @@ class WeightFitter:
             groups = modes if modes * features**2 <= _MOST_NUMBERS else 1
             self._regressions = {"full": Regression(groups, features, 1)} | self._regressions
 
-    def add(self, steps: Transitions, weights: Array) -> None:
+    def add(self, steps: Transitions) -> None:
+        weights = steps.sizes() ** -2  # A few huge states must not decide the fit.
         for form, regression in self._regressions.items():
             features = quadratic_features(steps.z) if form == "full" else steps.z**2
             groups = steps.modes % len(regression.counts)
