@@ -16,10 +16,12 @@ from mjls_agents.learner import LearningError
 from mjls_agents.sampling import Env, Sampler, Spaces
 from mjls_gym.arrays import Array
 from mjls_gym.system import JumpSystem
+from mjls_gym.theory.closed_loop import close_loop
 from mjls_gym.theory.riccati import solve_quietly
 
 # Cost weights that miss the sampled costs by more than this are reported as a poor fit.
 _POOR_FIT = 0.01
+_STABILITY_TRIALS = 8
 
 
 class CertaintyEquivalence(FittingLearner, kind="CertaintyEquivalence"):
@@ -180,9 +182,11 @@ class CertaintyEquivalence(FittingLearner, kind="CertaintyEquivalence"):
             excited = (abs(triangle.diagonal()[d : d + k]) > EXACT * scale[d:]).all()
             self._learned[mode] = excited and regression.determines(mode, fit)
             if self._learned[mode]:
-                maps[mode] = fit.T
+                # Round-off must not pass for a way to reach a state that no input moves.
+                effect = abs(fit) * scale[:, None] / regression.sizes(mode)[d + k :]
+                maps[mode] = np.where(effect > 1e-13, fit, 0.0).T
                 if regression.error(mode, fit).max() > 1e-12:
-                    root = np.linalg.qr(regression.residuals(mode, fit), "r")
+                    root = np.asarray(np.linalg.qr(regression.residuals(mode, fit), "r"))
                     noise[mode] = root.T / np.sqrt(regression.counts[mode] - d - k)
         return maps, noise
 
@@ -212,8 +216,30 @@ class CertaintyEquivalence(FittingLearner, kind="CertaintyEquivalence"):
             )
         elif reduced:
             notes.append(f"They match the sampled costs to a relative error of {worst:.1g}.")
+        if not self._surely_stable(system):
+            notes.append(
+                "The samples are too noisy to show that the gains stabilise the true system, or "
+                "that any gains do: give more steps."
+            )
         if notes:
             warnings.warn(" ".join(notes), stacklevel=3)
+
+    def _surely_stable(self, system: JumpSystem) -> bool:
+        """Whether the gains stabilise several other systems that the samples might have given."""
+        if not system.noise_matrix.size:
+            return True
+        _, k, d = self.gains.shape
+        regression, rng = self._dynamics, np.random.default_rng(0)
+        inverses = [
+            regression.inverse(i, regression.sizes(i)[: d + k]) for i in range(len(system.A))
+        ]
+        spread = np.array(inverses).swapaxes(1, 2)
+        for _ in range(_STABILITY_TRIALS):
+            error = system.noise_matrix @ rng.standard_normal((len(spread), d, d + k)) @ spread
+            other = system.replace(A=system.A + error[:, :, :d], B=system.B + error[:, :, d:])
+            if close_loop(other, self.gains) is None:
+                return False
+        return True
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | self._known

@@ -67,34 +67,54 @@ class _Equation:
         self.scale = upper_triangles(root[:, :, None] * root[:, None, :]).ravel()
 
     def solve_if_stable(self, W: Array, guess: Array | None) -> Array | None:
-        P, solved = self._quickly(W, guess)
-        if solved and self._norm(P) < 1e9 * self._norm(W):
+        if (P := self._quickly(W, guess)) is not None:
             return P if definite(P - W / 2) else None
-        if self.operator.radius() >= 1 - MARGIN:
-            return None
-        return P if solved else self._patiently(W, P)
+        return self._in_better_basis(W) if self.operator.radius() < 1 - MARGIN else None
 
     def solve(self, W: Array, guess: Array | None) -> Array:
-        P, solved = self._quickly(W, guess)
-        return P if solved else self._patiently(W, P)
+        P = self._quickly(W, guess)
+        return self._in_better_basis(W) if P is None else P
 
-    def _quickly(self, W: Array, guess: Array | None) -> tuple[Array, bool]:
-        if self.operator.unknowns <= _DENSE_FIRST:
+    def _quickly(self, W: Array, guess: Array | None) -> Array | None:
+        """None if it is not solved, or so ill-conditioned that the solution proves nothing."""
+        P, solved, M = W, False, self.operator.M
+        if abs(M * transposed(M)).max() > 1e4:  # Whatever the units, much must cancel in M.
+            return None
+        if self.operator.unknowns > _DENSE_FIRST:
+            P, solved = self._krylov(W, W if guess is None else guess, lambda P: P, cycles=2)
+        else:
             with suppress(np.linalg.LinAlgError):
-                return self._dense(W), True
-            return W, False
-        return self._krylov(W, W if guess is None else guess, lambda P: P, cycles=2)
+                P, solved = self._dense(W), True
+        return P if solved and self._norm(P) < 1e7 * self._norm(W) else None
 
-    def _patiently(self, W: Array, P: Array) -> Array:
+    def _in_better_basis(self, W: Array) -> Array:
+        """Solve a stable equation in a basis in which the first terms of its series sum to I.
+
+        High gains make a loop far from normal, which the equations would feel twice over.
+        """
+        total = first = diagonal_matrices(self.units)
+        for _ in range(min(W.shape[1], 20)):
+            total = first + self.operator(total)
+        mean = symmetric(total.mean(axis=0))
+        mean += 1e-12 * np.diag(mean.diagonal())
+        root = np.linalg.cholesky(mean if definite(mean) else first[0])
+        inverse = np.linalg.inv(root)
+        operator = MomentOperator(root.T @ self.operator.M @ inverse.T, self.operator.transition)
+        P = _Equation(operator, np.ones_like(self.units))._patiently(inverse @ W @ inverse.T)
+        return symmetric(root @ P @ root.T)
+
+    def _patiently(self, W: Array) -> Array:
         small = self.operator.unknowns <= _DENSE_AT_MOST
-        P, solved = self._krylov(W, P, self._within_modes(), cycles=10 if small else 2000)
-        if solved:
-            return P
+        if self.operator.unknowns > _DENSE_FIRST:
+            P, solved = self._krylov(W, W, self._within_modes(), cycles=10 if small else 2000)
+            if solved:
+                return P
         if small:
-            return self._dense(W)
+            with suppress(np.linalg.LinAlgError):
+                return self._dense(W)
         raise ValueError(
-            "The closed loop is so close to instability that the Lyapunov equations of a system "
-            "of this size could not be solved. Lower gamma a little."
+            "The closed loop is so close to instability that its Lyapunov equations could not be "
+            "solved in double precision. Lower gamma a little."
         )
 
     def _norm(self, P: Array) -> float:

@@ -27,7 +27,8 @@ def transposed(matrices: Array) -> Array:
 
 
 def symmetric(matrices: Array) -> Array:
-    return (matrices + transposed(matrices)) / 2
+    mean: Array = (matrices + transposed(matrices)) / 2
+    return mean
 
 
 def diagonals(matrices: Array) -> Array:
@@ -123,7 +124,7 @@ class MomentOperator:
         radii = []
         for modes in strong_components(self.transition):
             M, transition = self.M[modes], self.transition[np.ix_(modes, modes)]
-            for states in strong_components(M.any(axis=0)):
+            for states in strong_components(abs(M).max(axis=0)):
                 radii.append(_block_radius(M[:, states][:, :, states], transition))
         return max(radii)
 
@@ -153,21 +154,26 @@ def _iterative_radius(operator: MomentOperator) -> float:
     start, growth = _power_iteration(operator, diagonal_matrices(np.ones(shape[:2])), 16)
     if growth == 0:
         return 0.0
+    # On long vectors ARPACK's own work rivals the operator's, so it is given a power of it.
+    power, tolerance = (4, 1e-7) if operator.unknowns > 100_000 else (1, 1e-10)
 
     def apply(x: Array) -> Array:
-        return upper_triangles(operator(from_upper_triangles(x, shape[1]))).ravel() / growth
+        P = from_upper_triangles(x, shape[1])
+        for _ in range(power):
+            P = operator(P)
+        return upper_triangles(P).ravel() / growth**power
 
     size, first = operator.unknowns, upper_triangles(start).ravel()
     linear = LinearOperator((size, size), matvec=apply, dtype=np.float64)
     try:
         # The rightmost eigenvalue: with periodic modes many share the largest modulus.
-        values, _ = eigs(linear, 1, which="LR", v0=first, ncv=30, tol=1e-10, maxiter=100)
+        values, _ = eigs(linear, 1, which="LR", v0=first, tol=tolerance, maxiter=100)
     except ArpackError:
         if operator.unknowns <= _DENSE_AT_MOST:
             return _largest_eigenvalue(operator.dense())
         start, _ = _power_iteration(operator, start, 2000)
         return _power_iteration(operator, start, 2000)[1]
-    return float(abs(values[0])) * growth
+    return float(abs(values[0]) ** (1 / power)) * growth
 
 
 def _power_iteration(operator: MomentOperator, P: Array, steps: int) -> tuple[Array, float]:

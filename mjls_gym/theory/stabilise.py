@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -18,6 +19,11 @@ from mjls_gym.theory.closed_loop import (
 from mjls_gym.theory.lyapunov import MARGIN
 from mjls_gym.theory.moments import MomentOperator, diagonal_matrices, diagonals, transposed
 
+# Above this many unknowns, a value that has grown by `_UNBOUNDED` is not examined further.
+_LARGE, _UNBOUNDED = 20_000, 1e16
+# Gains are tested once a further step of the horizon raises the value by less than this factor.
+_SETTLING = 1.1
+
 
 class UnstabilisableError(ValueError):
     """No controller gives the system a finite cost."""
@@ -25,41 +31,65 @@ class UnstabilisableError(ValueError):
 
 def stabilise(system: JumpSystem) -> ClosedLoop:
     """A stable closed loop: close to the optimum where value iteration converges quickly."""
-    *_, (gains, P) = _value_iteration(system, 12, every=12)
-    if loop := close_loop(system, gains, P):
-        return loop
-    # The user's cost may not see an unstable state, or may see it only after a long time.
-    neutral = with_neutral_cost(system)
-    for gains, _ in _value_iteration(neutral, 32 + system.n_states, every=32):
-        if loop := close_loop(system, gains):
+    if (radius := _radius_out_of_reach(system)) >= 1 - MARGIN:
+        raise _unstabilisable(radius)
+    gains = np.zeros_like(transposed(system.B))
+    for step, (gains, P, growth) in enumerate(islice(_value_iteration(system), 12), 1):
+        if step == 12 and growth < _SETTLING and (loop := close_loop(system, gains, P)):
             return loop
+    # The user's cost may not see an unstable state, or may see it only after a long time.
+    neutral, total = with_neutral_cost(system), 1.0
+    large = discounted_operator(system, gains).unknowns > _LARGE
+    for step, (gains, _, growth) in enumerate(islice(_value_iteration(neutral), 400), 1):
+        total *= growth
+        if large and total > _UNBOUNDED:
+            raise _unstabilisable(growth)
+        if step % 32 == 0 and growth < _SETTLING and (loop := close_loop(system, gains)):
+            return loop
+        if step >= 32 + system.n_states and (growth < _SETTLING or not large):
+            break
     gains, radius = _lower_radius(neutral, gains)
     if loop := close_loop(system, gains):
         return loop
-    advice = f" The cost is finite only for gamma below about {system.gamma / radius:.4g}."
-    raise UnstabilisableError(
-        f"No controller stabilises this system: γ × spectral radius must be below 1, and the "
-        f"least found is {radius:.6g}. Check that B reaches every unstable state, and that the "
-        f"modes in which it does not are left soon enough.{advice if radius > 1.001 else ''}"
+    raise _unstabilisable(radius)
+
+
+def _unstabilisable(radius: float) -> UnstabilisableError:
+    return UnstabilisableError(
+        "No controller stabilises this system, as far as double precision can tell: γ × spectral "
+        f"radius must be below 1, and it does not go below {radius:.6g}. Check that B reaches "
+        "every unstable state, and that the modes in which it does not are left soon enough."
     )
 
 
-def _value_iteration(system: JumpSystem, steps: int, every: int) -> Iterator[tuple[Array, Array]]:
-    """Gains and P of ever longer horizons: every so many steps, and when it ends or blows up."""
-    P, gains = system.Q, np.zeros_like(transposed(system.B))
-    for step in range(1, steps + 1):
+def _radius_out_of_reach(system: JumpSystem) -> float:
+    """γ × the radius of what zeros in A and B put beyond control: whole states, or whole modes."""
+    jumps, feeds = system.gamma * system.transition, abs(system.A).max(axis=0) > 0
+    driven = abs(system.B).max(axis=(0, 2)) > 0
+    for _ in range(system.n_states):
+        driven = driven | feeds @ driven
+    idle, radius = ~system.B.any(axis=(1, 2)), 0.0
+    if not driven.all():
+        radius = MomentOperator(system.A[:, ~driven][:, :, ~driven], jumps).radius()
+    if idle.any() and driven.any():
+        radius = max(radius, MomentOperator(system.A[idle], jumps[np.ix_(idle, idle)]).radius())
+    return radius
+
+
+def _value_iteration(system: JumpSystem) -> Iterator[tuple[Array, Array, float]]:
+    """The gains and P of ever longer horizons, and the factor by which P grew, until overflow."""
+    P = system.Q
+    while True:
         with np.errstate(all="ignore"):
             try:
-                greedy = np.linalg.solve(*action_terms(system, P))
+                gains = np.linalg.solve(*action_terms(system, P))
             except np.linalg.LinAlgError:
-                break
-            longer = stage_weight(system, greedy) + discounted_operator(system, greedy)(P)
-        if not abs(longer).max() < 1e200:
-            break
-        gains, P = greedy, longer
-        if step % every == 0 and step < steps:
-            yield gains, P
-    yield gains, P
+                return
+            before = diagonals(P).sum()
+            P = stage_weight(system, gains) + discounted_operator(system, gains)(P)
+        if not abs(P).max() < 1e200:
+            return
+        yield gains, P, float(diagonals(P).sum() / before) if before > 0 else 1.0
 
 
 def with_neutral_cost(system: JumpSystem) -> JumpSystem:
@@ -87,7 +117,7 @@ def _lower_radius(system: JumpSystem, gains: Array) -> tuple[Array, float]:
         gains, radius = zero, open_loop
     gap = 1e-2
     for _ in range(500):
-        if radius < 1 - MARGIN or gap < MARGIN or not system.B.any():
+        if radius < 1 - MARGIN or gap < MARGIN:
             break
         loop = close_loop(system.replace(gamma=system.gamma * (1 - gap) / max(radius, 1)), gains)
         if loop is None:

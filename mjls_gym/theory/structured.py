@@ -65,7 +65,7 @@ def solve_structured(
     if mask is None:
         mask = np.ones_like(optimum) if system.gain_mask is None else system.gain_mask
     free = as_mask("mask", mask, (system.n_modes, system.n_inputs, system.n_states))
-    structure = _Structure(free.all(axis=0, keepdims=True) if shared else free, system.n_modes)
+    structure = _Structure(free.min(axis=0, keepdims=True) if shared else free, system.n_modes)
     starts = count("starts", starts, least=int(initial_gains is None))
     rng = np.random.default_rng(count("seed", seed, least=0))
     spread = abs(optimum).max(axis=0)

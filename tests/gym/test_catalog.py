@@ -1,0 +1,70 @@
+import hashlib
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import mjls_gym as m
+from mjls_gym.catalog import CATALOG
+
+# An id names one problem for good. If one of these changes, the change needs a new version.
+FINGERPRINTS = {
+    "small": "9b9566d4cce92115",
+    "structured": "48bdc4ba8a7a06e0",
+    "large": "d30bcc51d394e52a",
+    "samuelson": "0c89c08c54281821",
+    "solar": "0aae1bced10821e2",
+    "dcmotor": "db49f52afc98e1c5",
+    "packetloss": "58a678e6800bb83d",
+}
+
+
+@pytest.mark.parametrize("name", CATALOG)
+def test_an_id_keeps_its_numbers(name):
+    s = CATALOG[name].build()
+    parts = [s.A, s.B, s.Q, s.R, s.transition, s.initial_mode, s.initial_box, s.noise, s.gamma]
+    numbers = np.concatenate([*map(np.ravel, parts), [CATALOG[name].action_limit]]) + 0.0
+    assert hashlib.sha256(numbers.astype("<f8").tobytes()).hexdigest()[:16] == FINGERPRINTS[name]
+
+
+def test_the_large_system_is_solved_and_stable_at_zero_gain():
+    system = CATALOG["large"].build()
+    assert np.linalg.norm(system.A, 2, axis=(1, 2)).max() < 1
+    assert (system.B == 0).mean() == pytest.approx(0.25, abs=0.01)
+    solution = m.solve(system)
+    assert solution.residual < 1e-10
+    assert solution.cost == pytest.approx(11.757, rel=0.01)  # The optimum of another draw.
+
+
+@pytest.mark.parametrize("sizes", [(1, 1, 1), (3, 4, 2), (10, 10, 3)])
+def test_random_systems_have_the_radius_asked_for(sizes):
+    system = m.random_system(*sizes, seed=3, spectral_radius=1.3)
+    assert m.spectral_radius(system) == pytest.approx(1.3, rel=1e-8)
+    assert system == m.random_system(*sizes, seed=3, spectral_radius=1.3)
+    assert system != m.random_system(*sizes, seed=4, spectral_radius=1.3)
+
+
+def test_the_cart_pole_is_gymnasiums():
+    env, system = gym.make("CartPole-v1").unwrapped, CATALOG["packetloss"].build()
+    env.reset(seed=0)
+    x = 1e-3 * np.array([1.0, -2, 3, 1])
+    env.state, env.force_mag, env.tau = x.copy(), 0.01, 0.05 / 2000
+    for _ in range(2000):
+        env.step(1)
+    np.testing.assert_allclose(system.A[0] @ x + 0.01 * system.B[0, :, 0], env.state, rtol=1e-3)
+
+
+def test_a_held_input_acts_again_on_a_loss():
+    system = m.packet_loss_system(1.1, 2, 1, 1, loss=0.1, recovery=0.3, hold=True, noise=0.1)
+    x = system.A[0] @ [1, 7] + system.B[0] @ [3]
+    assert x == pytest.approx([7.1, 3])
+    assert system.A[1] @ x + system.B[1] @ [100] == pytest.approx([1.1 * 7.1 + 6, 3])
+    assert system.initial_mode == pytest.approx([0.75, 0.25])
+    assert m.solve(system).residual < 1e-12
+
+
+def test_builders_refuse_bad_settings():
+    with pytest.raises(ValueError, match="loss is a probability"):
+        m.packet_loss_system(1, 1, 1, 1, loss=10)
+    with pytest.raises(ValueError, match="states must be a whole number"):
+        m.random_system(2, 0, 1)
