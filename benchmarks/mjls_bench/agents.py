@@ -70,6 +70,30 @@ AGENTS = {
     "trpo": Agent("sb3_contrib:TRPO"),
     "ars": Agent("sb3_contrib:ARS", {"policy": "LinearPolicy", "observation": "features"}),
     "ppo-linear": Agent("stable_baselines3:PPO", {"policy": "mjls_agents.sb3:ModeLinearPolicy"}),
+    # The best of benchmarks/tuning.toml.
+    "ppo-tuned": Agent(
+        "stable_baselines3:PPO",
+        {
+            "normalize": True,
+            "max_episode_steps": 25,
+            "policy_kwargs": {"log_std_init": -1.0},
+            "n_envs": 16,
+            "n_steps": 128,
+            "batch_size": 256,
+        },
+    ),
+    "sac-tuned": Agent(
+        "stable_baselines3:SAC",
+        {
+            "normalize": True,
+            "max_episode_steps": 25,
+            "ent_coef": "auto",
+            "n_envs": 4,
+            "batch_size": 128,
+            "learning_rate": 1e-3,
+            "policy_kwargs": {"net_arch": [64, 64]},
+        },
+    ),
 }
 
 
