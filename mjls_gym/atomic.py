@@ -17,6 +17,11 @@ def check_writable(path: StrPath, *, overwrite: bool) -> None:
     path = Path(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder: give the name of a file.")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir():
+        raise NotADirectoryError(f"{path} cannot be written, since {folder} is a file.")
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise PermissionError(f"{path} cannot be written, since {folder} is read-only for you.")
     if not overwrite and path.exists() and path.stat().st_size > 0:
         raise FileExistsError(
             f"{path} exists. Choose another name, or replace it with overwrite=True "

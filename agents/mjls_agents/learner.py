@@ -117,9 +117,10 @@ class Learner(ABC):
         steps = np.inf if total_timesteps is None else count("total_timesteps", total_timesteps)
         rounds = np.inf if iterations is None else count("iterations", iterations)
         if self._next_steps() > steps:
+            copies = ", or fewer copies (num_envs)" if self._sampler.width > 1 else ""
             raise BudgetError(
                 f"One iteration takes {self._next_steps():,} steps, more than the {steps:,} given. "
-                "Give more steps, or use a smaller batch_size or horizon."
+                f"Give more steps, or use a smaller batch_size or horizon{copies}."
             )
         start, done = self.num_timesteps, 0
         with Progress(disable=not progress_bar) as progress:

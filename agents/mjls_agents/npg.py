@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import asdict
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mjls_agents.estimator import Estimate, estimate
+from mjls_agents.fitting.learner import listed
 from mjls_agents.fitting.regression import like
 from mjls_agents.gradients.adaptive import Adaptive
 from mjls_agents.gradients.advantages import advantages
@@ -20,6 +23,8 @@ from mjls_agents.learner import Learner, LearningError
 from mjls_agents.sampling import Env
 from mjls_gym.arrays import Array, positive
 
+# The iterations on which `learn` judges, as it ends, whether its gains can be trusted.
+_RECENT = 8
 _FROM_UNSTABLE = "pass stabilising initial_gains, or use CertaintyEquivalence, which needs none"
 
 
@@ -108,7 +113,8 @@ class NPG(Learner, kind="NPG"):
             # σ ← σ - α σ² ∂C/∂σ (1 - γ) / 2k
             slope = sigma**2 * found.sigma_gradient * (1 - self.gamma) / (2 * k)
             self._sigma = max(sigma - given.sigma_step_size * slope, 1e-3 * self._first_sigma)
-        return {"cost": found.cost, "sigma": sigma, "step_size": step}
+        skipped = np.flatnonzero(found.visits < enough_visits(self.gains.shape[2])).tolist()
+        return {"cost": found.cost, "sigma": sigma, "step_size": step, "skipped_modes": skipped}
 
     def _direction(self, found: Estimate) -> Array:
         """∇C χ⁻¹ by mode; zero in a mode that was barely visited or whose χ is singular."""
@@ -141,11 +147,25 @@ class NPG(Learner, kind="NPG"):
         )
 
     def _finish(self) -> None:
-        if self._adaptive.tuning.doubted:
+        if self._adaptive.tuning.doubted or self._newly_stable():
             raise LearningError(
                 f"The start is unstable, as far as the data show, and {self.num_timesteps:,} steps "
                 f"gave no gains shown to be stable. Learn for longer, {_FROM_UNSTABLE}."
             )
+        recent = [set(entry.get("skipped_modes", ())) for entry in self.history[-_RECENT:]]
+        if skipped := sorted(set.intersection(*recent)):
+            warnings.warn(
+                f"Modes {listed(skipped)} have too few steps in an iteration to learn from. They "
+                "keep their gains, and nothing is known of their stability. Use a larger "
+                "batch_size or horizon, or give more steps.",
+                stacklevel=3,
+            )
+
+    def _newly_stable(self) -> bool:
+        """Whether an unstable start is so recent that one noisy step could have brought it back."""
+        unstable = (entry.get("discount", self.gamma) < self.gamma for entry in self.history)
+        at_first = sum(takewhile(bool, unstable))
+        return at_first > 1 and len(self.history) - at_first < _RECENT
 
     def _next_steps(self) -> int:
         if self._given.step_size:

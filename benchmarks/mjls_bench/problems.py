@@ -53,7 +53,7 @@ class OpenProblem:
         return system
 
 
-def open_problem(id_or_path: StrPath, **keywords: Any) -> OpenProblem:
+def open_problem(id_or_path: StrPath, /, **keywords: Any) -> OpenProblem:
     """The problem with this id or path. A file is read here, so the result travels without it.
 
     `mode_axis` and `variables` go to `load_system`, and the other keywords to `gym.make`.

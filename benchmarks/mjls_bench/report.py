@@ -171,7 +171,7 @@ class Report:
 
 def check_report_folder(folder: Path) -> None:
     """Raise if a report in `folder` would replace files that no comparison there has written."""
-    if not Store(folder).folder.is_dir():
+    if not any(run.job.function == TRAIN for run in Store(folder).runs()):
         for path in (folder / PAGE, folder / CSV, *folder.glob("gap-*.png")):
             check_writable(path, overwrite=False)
 

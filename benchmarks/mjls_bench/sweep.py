@@ -185,7 +185,9 @@ def _check_unique(where: str, names: Sequence[str]) -> None:
 
 def _seeds(seeds: object) -> list[int]:
     if not isinstance(seeds, list | tuple | range):
-        return list(range(count("seeds", seeds)))
+        if (number := count("seeds", seeds)) > 1_000_000:
+            raise ValueError(f"seeds is how many to run, not {number}. Name one seed in a list.")
+        return list(range(number))
     found = [count("Each seed", seed, least=0) for seed in seeds]
     if not found or len(set(found)) < len(found) or max(found) >= _SEED_LIMIT:
         raise ValueError(f"seeds must be a count, or distinct seeds below 2³¹, got {seeds!r:.60}.")

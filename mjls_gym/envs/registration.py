@@ -36,16 +36,16 @@ def register() -> None:
             entry_point=f"{__name__}:make_single",
             vector_entry_point=f"{__name__}:make_vector",
             **_WRAPPERS,
-            kwargs={"name": name, **(_RANDOM if name == "random" else {})},
+            kwargs={"_name": name, **(_RANDOM if name == "random" else {})},
         )
 
 
-def make_single(name: str, **settings: Any) -> JumpEnv:
-    return JumpEnv(**_with_system(name, settings))
+def make_single(_name: str, **settings: Any) -> JumpEnv:
+    return JumpEnv(**_with_system(_name, settings))
 
 
-def make_vector(name: str, **settings: Any) -> JumpVectorEnv:
-    return JumpVectorEnv(**_with_system(name, settings))
+def make_vector(_name: str, **settings: Any) -> JumpVectorEnv:
+    return JumpVectorEnv(**_with_system(_name, settings))
 
 
 # `gym.make` looks here for the render modes, to offer "rgb_array_list".

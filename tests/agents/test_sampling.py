@@ -1,14 +1,17 @@
+import pickle
+import subprocess
+import sys
 import tracemalloc
 
 import gymnasium as gym
-import numba
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import FlattenObservation, TransformReward
+from gymnasium.wrappers.vector import DictInfoToList
 
 from mjls_agents.estimator import estimate
-from mjls_agents.sampling import make_sampler
+from mjls_agents.sampling import compiled, make_sampler
 from mjls_agents.sampling.compiled import CompiledSampler
 from mjls_gym.envs import JumpEnv
 from mjls_gym.simulation import plain
@@ -29,6 +32,7 @@ def sources(**options):
     yield gym.make_vec(SMALL, 3, "sync", **options)
     for mode in AutoresetMode:
         yield gym.vector.VectorWrapper(gym.make_vec(SMALL, 3, autoreset_mode=mode, **options))
+        yield DictInfoToList(gym.make_vec(SMALL, 3, autoreset_mode=mode, **options))
 
 
 def test_only_what_gym_make_adds_is_transparent():
@@ -91,14 +95,14 @@ def test_a_batch_fills_every_copy_of_a_vector_environment():
 def test_the_number_of_threads_changes_nothing(monkeypatch):
     batches = []
     for threads in (1, 3):
-        monkeypatch.setattr(numba, "get_num_threads", lambda threads=threads: threads)
+        monkeypatch.setattr(compiled, "_threads", lambda threads=threads: threads)
         batches.append(vars(collect(gym.make(SMALL), episodes=4000, horizon=30)))
     np.testing.assert_equal(*batches)
     assert len(np.unique(batches[0]["states"][0, :, 0])) == 4000
 
 
 def test_a_batch_is_held_a_chunk_at_a_time(monkeypatch):
-    monkeypatch.setattr(numba, "get_num_threads", lambda: 1)
+    monkeypatch.setattr(compiled, "_threads", lambda: 1)
     peaks = []
     for episodes in (2, 1024, 102_400):
         tracemalloc.start()
@@ -120,3 +124,24 @@ def test_a_batch_is_held_a_chunk_at_a_time(monkeypatch):
 def test_other_spaces_are_refused(env, message):
     with pytest.raises(ValueError, match=message):
         make_sampler(env())
+
+
+def test_a_reward_of_the_wrong_sign_is_reported():
+    with pytest.warns(UserWarning, match="minus the cost"):
+        collect(TransformReward(gym.make(SMALL), lambda reward: -reward))
+
+
+def test_a_pickle_leaves_the_buffers_behind():
+    sampler = make_sampler(gym.make(SMALL))
+    before = len(pickle.dumps(sampler))
+    collect(sampler, episodes=100)
+    assert len(pickle.dumps(sampler)) == before
+
+
+def test_learning_leaves_the_start_method_of_multiprocessing_open():
+    code = (
+        "import multiprocessing, gymnasium, mjls_agents;"
+        f"mjls_agents.NPG(gymnasium.make('{SMALL}')).learn(1000);"
+        "print(multiprocessing.get_start_method(allow_none=True))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "None"

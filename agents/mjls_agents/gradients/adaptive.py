@@ -95,7 +95,8 @@ class Adaptive:
             step, shares, doubt = -tuning.last_step, tuning.taken, np.ones(len(gains))
         proposal = gains - shares[:, None, None] * step
         after = trial(proposal)
-        worse = not undo and after.worse_than(before)
+        # Growing batches mend a small rise that chance let through. Under fixed ones they add up.
+        worse = not undo and after.worse_than(before, lenient=not given.batch_size)
         kept = before if worse else after
 
         self.tuning = Tuning(
@@ -118,6 +119,7 @@ class Adaptive:
             "horizon": sizes.horizon,
             "discount": found.critic.discount,
             "critic": found.critic.describe(),
+            "skipped_modes": np.flatnonzero(found.fit.visits == 0).tolist(),
         }
         steps = found.steps + before.episodes.steps + after.episodes.steps
         return gains if worse else proposal, steps, entry

@@ -70,12 +70,12 @@ class Trial:
         blocks = (x[modes == mode] for mode in range(len(self.critic.groups)))
         return np.array([block.T @ block for block in blocks]) / x.shape[1]
 
-    def worse_than(self, other: Trial) -> bool:
-        """Whether the cost rose by much, or by more than chance. Both ran on the same seed."""
+    def worse_than(self, other: Trial, *, lenient: bool) -> bool:
+        """Whether the cost rose; if `lenient`, by much or past chance. Both ran on one seed."""
         if self.episodes.diverged.sum() != other.episodes.diverged.sum():
             return bool(self.episodes.diverged.sum() > other.episodes.diverged.sum())
         before = other.returns()
         rise = self.returns() - before
         error = rise.std() / np.sqrt(max(len(rise) - 1, 1))
         cost = abs(before.mean())
-        return not rise.mean() <= np.clip(2 * error, 1e-4 * cost, 0.25 * cost)
+        return not rise.mean() <= np.clip(2 * error * lenient, 1e-4 * cost, 0.25 * cost)

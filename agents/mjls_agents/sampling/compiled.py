@@ -8,8 +8,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from queue import LifoQueue
 from typing import Any
 
-import numba
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
+from numba.core import config
 
 from mjls_agents.sampling.sampler import Request, Sampler, T
 from mjls_agents.sampling.spaces import Env, Spaces, layers
@@ -22,6 +22,11 @@ from mjls_gym.simulation.workspace import Workspace
 _MEMORY_BYTES = 1400 * 2**20
 # Below this many stored numbers, a batch is over before threads would have started.
 _WORTH_THREADS = 200_000
+
+
+def _threads() -> int:
+    """All cores, by default. `numba.get_num_threads` would fix multiprocessing's start method."""
+    return int(vars(config)["NUMBA_NUM_THREADS"])
 
 
 def is_transparent(env: Env) -> bool:
@@ -41,13 +46,16 @@ class CompiledSampler(Sampler):
         self._simulator = Simulator(inner.system, inner.state_limit)
         self._workspaces: list[Workspace] = []
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_workspaces": []}
+
     def _map(self, reduce: Callable[[Episodes], T], request: Request) -> Iterator[T]:
         simulator = self._simulator
         loop = simulator.close_loop(request.gains, request.sigma, request.dtype)
         numbers = simulator.numbers_per_step()
         _, size = next(request.chunks(numbers))
         fit = _MEMORY_BYTES // (size * request.horizon * numbers * request.dtype.itemsize)
-        threads = max(1, min(numba.get_num_threads(), fit, -(-request.episodes // size)))
+        threads = max(1, min(_threads(), fit, -(-request.episodes // size)))
         if request.episodes * request.horizon * numbers < _WORTH_THREADS:
             threads = 1
         self._workspaces = (self._workspaces + [Workspace() for _ in range(threads)])[:threads]

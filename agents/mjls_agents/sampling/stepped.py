@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -42,6 +43,12 @@ class _SteppedSampler(Sampler):
                 steps = sum(
                     self._run(request, record, first, None if first else seed)
                     for first in range(0, count, self.width)
+                )
+            if record.costs.max() <= 0 > record.costs.min():
+                warnings.warn(
+                    "Every reward is positive, but a learner needs minus the cost as its reward. "
+                    "Check the environment's sign.",
+                    stacklevel=2,
                 )
             record.draws[~record.recorded] = 0
             yield reduce(replace(record, steps=steps))
@@ -98,12 +105,13 @@ class VectorSampler(_SteppedSampler):
             observation, reward, terminated, truncated, info = env.step(u.copy())
             x, mode = np.array(observation["x"]), np.array(observation["mode"])
             ended = terminated | truncated
-            if autoreset is AutoresetMode.SAME_STEP and ended.any():
-                for i in np.flatnonzero(ended):
-                    x[i], mode[i] = info["final_obs"][i]["x"], info["final_obs"][i]["mode"]
-                info = info.get("final_info", {})
             diverged |= ~((abs(x).max(axis=1) < _LIMIT) & np.isfinite(reward))
-            diverged |= np.asarray(info.get("diverged", False), bool)
+            for i in np.flatnonzero(ended):
+                own = info[i] if isinstance(info, list) else _of_copy(info, i)
+                if autoreset is AutoresetMode.SAME_STEP:
+                    x[i], mode[i] = own["final_obs"]["x"], own["final_obs"]["mode"]
+                    own = own.get("final_info", {})
+                diverged[i] |= bool(own.get("diverged")) or not abs(x[i]).max() < _LIMIT
             record.diverged[copies] |= running & diverged
             running &= ~diverged
             kept = first + np.flatnonzero(running)
@@ -116,3 +124,11 @@ class VectorSampler(_SteppedSampler):
             if autoreset is AutoresetMode.DISABLED and ended.any():
                 env.reset(options={"reset_mask": ended})
         return (t + 1) * self.width
+
+
+def _of_copy(info: dict[str, Any], copy: int) -> dict[str, Any]:
+    """What a vector environment's `info` says of the end of one copy's episode."""
+    own = {key: info[key][copy] for key in ("final_obs", "diverged") if key in info}
+    if "final_info" in info:
+        own["final_info"] = _of_copy(info["final_info"], copy)
+    return own

@@ -70,6 +70,8 @@ def train(
     chosen = find_agent(agent, settings("--set", given))
     budget = count("--steps", (chosen.steps or _DEFAULT_STEPS) if steps is None else steps)
     out = out or controllers.unused_path(f"{Path(env).stem} {agent}", ".npz")
+    if out.suffix.lower() in (".mat", ".json", ".csv"):
+        raise ValueError(f"--out saves the agent, as .npz. For its gains, use --export {out}.")
     check_writable(out, overwrite=overwrite)
     controllers.check_export(export, overwrite)
     if export and export.resolve() == out.resolve():
@@ -84,7 +86,8 @@ def train(
     except TypeError as error:
         raise ValueError(f"--set: {str(error).split('() ')[-1]}.") from error
     controllers.show_system(env, system)
-    mjls_gym.solve(system)  # Nothing can be learned on a system that cannot be stabilised.
+    # Find out before training if the system cannot be stabilised, or has no gap to measure.
+    mjls_gym.evaluate(system, mjls_gym.solve(system).gains)
 
     began = time.perf_counter()
     learner.learn(budget, progress_bar=sys.stdout.isatty())

@@ -1,0 +1,40 @@
+"""A run that learned nothing, or nothing sure, must not end as if it had."""
+
+import gymnasium as gym
+import pytest
+
+import mjls_gym
+from mjls_agents import NPG, LearningError, ProjectedPG
+
+
+@pytest.mark.parametrize(
+    ("env", "settings"),
+    [
+        ({"id": "MJLS-small-v0"}, {"batch_size": 2, "horizon": 10}),
+        ({"id": "MJLS-small-v0", "gamma": 0.5}, {"batch_size": 10, "step_size": 0.01}),
+    ],
+)
+@pytest.mark.parametrize("learner", [NPG, ProjectedPG])
+def test_batches_too_small_for_any_mode_are_reported(learner, env, settings):
+    with pytest.warns(UserWarning, match="too few steps.*batch_size"):
+        agent = learner(gym.make(**env), seed=0, **settings).learn(10_000)
+    assert not agent.gains.any()
+
+
+@pytest.mark.parametrize("steps", [3000, 6000])
+def test_gains_from_an_unstable_start_are_stable_or_refused(steps):
+    env = gym.make("MJLS-packetloss-v0")
+    for seed in range(10, 20):
+        try:
+            agent = NPG(env, seed=seed).learn(steps)
+        except LearningError:
+            assert steps == 3000
+        else:
+            assert not mjls_gym.evaluate(env.unwrapped.system, agent).diverged
+
+
+def test_small_rises_under_a_fixed_batch_do_not_add_up():
+    env = gym.make("MJLS-small-v0")
+    for seed in range(3):
+        agent = NPG(env, seed=seed, advantage="baseline", batch_size=10).learn(20_000)
+        assert mjls_gym.cost(env.unwrapped.system, agent.gains) < 1.5716941470  # Zero gain's.
