@@ -1,0 +1,345 @@
+"""Sweeps and single training runs."""
+
+import re
+import sys
+import time
+from pathlib import Path
+
+import gymnasium as gym
+import numba
+import numpy as np
+import pytest
+
+import mjls_gym
+from mjls_bench import Report, Sweep
+from mjls_bench.agents import AGENTS, Agent, find_agent
+from mjls_bench.checkpoints import checkpoint_steps
+from mjls_bench.cli.app import main
+from mjls_bench.clock import Clock
+from mjls_bench.store import Store
+from mjls_bench.training import build, train
+
+SMALL = "MJLS-small-v0"
+BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
+
+OWN_AGENTS = '''
+import copy
+import numpy as np
+
+class Creeper:
+    """Its gain is `rate` times the steps it has taken, and it never stops by itself."""
+
+    def __init__(self, env, seed, rate=1e-4, clone=False):
+        self.env, self.rate, self.steps = copy.deepcopy(env) if clone else env, rate, 0
+
+    @property
+    def gains(self):
+        return np.full((2, 1, 3), self.rate * self.steps)
+
+    def learn(self, total_timesteps):
+        while True:
+            try:
+                if any(self.env.step(np.zeros(1))[2:4]):
+                    self.env.reset()
+            except Exception:
+                pass
+            self.steps += 1
+
+class Flat:
+    def __init__(self, env, seed, gains):
+        self.weights = np.array(gains)[:, 0]
+
+    def learn(self, total_timesteps):
+        pass
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        return -((observation[:, :2] @ self.weights) * observation[:, 2:]).sum(1)[:, None], None
+
+class Cheat(Creeper):
+    num_timesteps = 10**6
+
+    def learn(self, total_timesteps):
+        pass
+
+def broken(env, seed):
+    if seed == 1:
+        raise RuntimeError("no luck")
+    return Creeper(env, seed)
+'''
+
+
+@pytest.fixture
+def own(tmp_path, monkeypatch):
+    (tmp_path / "own_agents.py").write_text(OWN_AGENTS)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    yield
+    sys.modules.pop("own_agents", None)
+
+
+def run(name, steps, env=SMALL, episodes=4, keywords=(), **settings):
+    """One run, in this process."""
+    agent = find_agent(name, settings)
+    return train(
+        environment={"id": env, **dict(keywords)},
+        agent={"factory": agent.factory, "settings": agent.settings},
+        steps=steps,
+        episodes=episodes,
+        seed=3,
+        payload={"system": None, "optimum": None, "source": None},
+    )
+
+
+def small():
+    return gym.make(SMALL).unwrapped.system
+
+
+def exact_gap(gains):
+    return 100 * (mjls_gym.cost(small(), gains) / 1.0220354574 - 1)
+
+
+def mjls(*arguments):
+    with pytest.raises(SystemExit) as stop:
+        main(list(arguments))
+    return stop.value.code
+
+
+def test_checkpoints_are_one_two_five_and_the_budget():
+    assert checkpoint_steps(30) == [30]
+    assert checkpoint_steps(1000) == [100, 200, 500, 1000]
+    assert checkpoint_steps(2500) == [100, 200, 500, 1000, 2000, 2500]
+
+
+@pytest.mark.parametrize("clone", [False, True])
+def test_an_agent_is_scored_at_exact_counts_and_stopped_at_the_budget(own, clone):
+    points = run("own_agents:Creeper", 700, clone=clone)["checkpoints"]
+    assert [point["steps_used"] for point in points] == [100, 200, 500, 700]
+    expected = [exact_gap(np.full((2, 1, 3), 1e-4 * steps)) for steps in (100, 200, 500, 700)]
+    assert [point["gap_percent"] for point in points] == pytest.approx(expected)
+
+
+def test_the_final_policy_counts_and_a_diverged_one_has_no_gap(own):
+    gaps = [p["gap_percent"] for p in run("own_agents:Creeper", 5000, rate=1e-3)["checkpoints"]]
+    assert gaps[0] is not None
+    assert gaps[-1] is None
+
+
+def test_an_agent_is_scored_on_the_observations_it_asked_for(own):
+    gains = mjls_gym.solve(small()).gains.tolist()
+    (point,) = run("own_agents:Flat", 100, observation="flat", gains=gains)["checkpoints"]
+    assert point["gap_percent"] == pytest.approx(0, abs=1e-8)
+
+
+def test_steps_taken_elsewhere_fail_the_run(own):
+    with pytest.raises(RuntimeError, match="environment it was given"):
+        run("own_agents:Cheat", 100)
+
+
+def test_each_checkpoint_of_a_learner_is_what_that_budget_gives():
+    from mjls_agents import NPG
+
+    settings = {"batch_size": 10, "horizon": 30, "step_size": 0.001}
+    points = run("npg", 2000, **settings)["checkpoints"]
+    assert [point["steps_used"] for point in points] == [0, 0, 300, 900, 1800]
+    assert points[0]["gap_percent"] == pytest.approx(100 * (1.5716941470 / 1.0220354574 - 1))
+    for point in points[2:]:
+        alone = NPG(gym.make(SMALL), seed=3, **settings).learn(point["steps"])
+        assert point["gap_percent"] == pytest.approx(exact_gap(alone.gains))
+
+
+@pytest.mark.parametrize(
+    ("name", "env", "keywords", "reason"),
+    [
+        ("npg-paper", SMALL, {}, "One iteration takes 1,250,000 steps"),
+        ("lspi", "MJLS-random-v0", {"modes": 2, "states": 150, "inputs": 20}, "features"),
+    ],
+)
+def test_a_refusal_is_an_outcome_with_its_reason(name, env, keywords, reason):
+    result = run(name, 200, env, keywords=keywords)
+    assert reason in result["stopped"]
+    assert [point["gap_percent"] for point in result["checkpoints"]] == [None, None]
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("ppo", {"n_steps": 64, "n_epochs": 1}),
+        ("ppo-tuned", {"n_envs": 4, "n_steps": 16, "batch_size": 64, "n_epochs": 1}),
+        ("sac", {"learning_starts": 180, "policy_kwargs": {"net_arch": [8]}}),
+    ],
+)
+def test_checkpoints_leave_an_sb3_model_as_plain_training_does(name, settings):
+    pytest.importorskip("sb3_contrib")
+    from mjls_agents.sb3 import ModelPolicy
+
+    keywords = {"gamma": 0.9}
+    points = run(name, 256, keywords=keywords, **settings)["checkpoints"]
+    model = build(find_agent(name, settings), SMALL, keywords, seed=3).learn(256)
+    assert model.gamma == 0.9
+    system = small().replace(gamma=0.9)
+    plain = mjls_gym.evaluate(system, ModelPolicy(model), episodes=4, seed=2**32 + 3)
+    assert points[-1]["gap_percent"] == plain.gap_percent != points[0]["gap_percent"]
+
+
+def test_an_update_that_needs_more_steps_than_the_budget_does_not_count():
+    pytest.importorskip("sb3_contrib")
+    # ARS starts from zero, takes 16 episodes for an update, and cannot be stopped by a callback.
+    points = run("ars", 500, keywords={"gamma": 0.9}, max_episode_steps=20)["checkpoints"]
+    assert [point["steps_used"] for point in points] == [100, 200, 500]
+    assert points[0]["gap_percent"] == points[1]["gap_percent"] != points[2]["gap_percent"]
+
+
+def test_normalised_actions_span_the_action_box():
+    pytest.importorskip("sb3_contrib")
+    agent = Agent("stable_baselines3:PPO", {"normalize": {"norm_reward": False}})
+    env = build(agent, SMALL, {"action_limit": 7.0}, seed=0).get_env()
+    env.seed(0)
+    env.reset()
+    plain = gym.make(SMALL)
+    plain.reset(seed=0)
+    assert env.step(np.array([[0.5]]))[1][0] == pytest.approx(plain.step(np.array([3.5]))[1])
+
+
+def test_the_clock_stands_still_during_compilation_and_pauses(monkeypatch):
+    now = [0.0]
+    for name in ("perf_counter", "process_time"):
+        monkeypatch.setattr(time, name, lambda: now[0])
+
+    def slow_to_compile():
+        pass
+
+    @numba.extending.overload(slow_to_compile)
+    def _():
+        now[0] += 100
+        return lambda: None
+
+    clock = Clock()
+    with clock.without_compilation():
+        now[0] += 1
+        numba.njit(lambda: slow_to_compile())()
+        with clock.paused():
+            now[0] += 10
+        now[0] += 2
+    assert now[0] >= 113
+    assert clock.read() == {"wall_seconds": 3, "cpu_seconds": 3}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("seed = 3", "unknown key 'seed'. Did you mean 'seeds'"),
+        ("seeds = [1, 1]", "distinct seeds"),
+        ("steps = 0.5", "steps must be a whole number"),
+        ("version = 2", "Upgrade mjls-gym"),
+        ("agents = []", "at least one entry"),
+        ("agents = [3]", "agent must be a name"),
+        ("agents = ['ngp']", "Did you mean 'npg'"),
+        ("agents = ['npg', 'npg']", "Two agents on MJLS-small-v0 are called 'npg'"),
+        ("agents = ['npg', {agent = 'npg', name = 'again'}]", "are the same runs"),
+        ("agents = [{agent = 'npg', batch_size = 3}]", "unknown key 'batch_size'"),
+        ("agents = [{agent = 'npg', settings = {batchsize = 3}}]", "Did you mean 'batch_size'"),
+        ("agents = [{agent = 'npg', settings = {batch_size = -3}}]", "batch_size must be"),
+        ("agents = [{agent = 'npg', settings = {seed = 3}}]", "cannot be a setting"),
+        ("agents = [{agent = 'npg', steps = {smal = 3}}]", "no environment named 'smal'"),
+        ("agents = ['no_such_module:build']", "no_such_module"),
+        ("agents = ['own_agents:absent']", "has no absent"),
+        ("agents = [{agent = 'own_agents:Flat', settings = {observation = 'x'}}]", "observation"),
+        ("environments = ['MJLS-smal-v0']", "Did you mean MJLS-small-v0"),
+        ("environments = ['absent.mat']", "absent.mat"),
+        ("environments = [{env = 'MJLS-small-v0', settings = {nois = 1}}]", "nois"),
+        ("environments = [{env = 'MJLS-small-v0', settings = {noise = 1, gamma = 1}}]", "γ below"),
+        ("agents = [", "sweep.toml"),
+    ],
+)
+def test_a_mistake_in_a_sweep_is_reported_before_any_run(own, capsys, text, message):
+    lines = {"environments": f"environments = ['{SMALL}']", "agents": "agents = ['npg']"}
+    Path("sweep.toml").write_text("\n".join((lines | {text.split()[0]: text}).values()))
+    assert mjls("compare", "sweep.toml") == 1
+    assert message in capsys.readouterr().err
+    assert not Path("results").exists()
+
+
+def test_compare_stores_extends_reports_and_shows_failure(own, capsys):
+    command = ["compare", SMALL, "--steps", "200", "--workers", "1", "--out", "out"]
+    assert mjls(*command, "--agents", "own_agents:broken", "--seeds", "1") == 0
+    (first,) = Path("out/runs").iterdir()
+    written = first.stat().st_mtime_ns
+    shown = capsys.readouterr().out
+    assert re.search(r"zero gain +53\.8", shown)
+    assert re.search(rf"broken +200 +{exact_gap(np.full((2, 1, 3), 0.02)):.3g} .* 0/1", shown)
+
+    assert mjls(*command, "--agents", "own_agents:broken", "--seeds", "3") == 1
+    assert first.stat().st_mtime_ns == written
+    shown = capsys.readouterr()
+    assert re.search(r"broken +200 +∞ .* 1/3", shown.out)
+    assert "failed in 1 of 3 runs: RuntimeError: no luck" in shown.out
+    assert "1 of the runs failed" in shown.err
+
+    files = {path: path.read_bytes() for path in Path("out").glob("*.*")}
+    assert {path.name for path in files} == {"report.md", "results.csv", "gap-mjls-small-v0.png"}
+    for path in files:
+        path.unlink()
+    assert mjls("report", "out") == 0
+    assert files == {path: path.read_bytes() for path in files}
+
+
+def test_compare_does_not_replace_a_report_that_is_not_its_own(own, capsys):
+    Path("report.md").write_text("mine")
+    assert mjls("compare", SMALL, "--agents", "npg", "--out", ".") == 1
+    assert "--overwrite" in capsys.readouterr().err
+    assert Path("report.md").read_text() == "mine"
+
+
+def test_files_are_identified_by_content(own):
+    def compare(path):
+        agents = ["own_agents:Creeper"]
+        Sweep(environments=[path], agents=agents, steps=100, seeds=1).run("out", workers=1)
+        return len(Store("out").runs())
+
+    mjls_gym.save_system(small(), "plant.json")
+    mjls_gym.save_system(small(), "copy.npz")
+    assert compare("plant.json") == compare("copy.npz") == 1
+    mjls_gym.save_system(small().replace(noise=0.01), "plant.json", overwrite=True)
+    assert compare("plant.json") == 2
+    Path("own_agents.py").write_text(OWN_AGENTS.replace("1e-4", "2e-4"))
+    assert compare("plant.json") == 3
+    records = Report.load("out").records()
+    assert len({(line["environment"], line["agent"]) for line in records}) == 3
+    assert len({line["gap_percent"] for line in records}) == 3
+
+
+def test_a_small_action_box_is_warned_of(recwarn):
+    Sweep(environments=[SMALL], agents=["npg"])
+    assert not recwarn
+    with pytest.warns(UserWarning, match="action box ends at 0.1"):
+        Sweep(environments=[{"env": SMALL, "settings": {"action_limit": 0.1}}], agents=["npg"])
+
+
+def test_a_constrained_learner_is_measured_against_the_constrained_optimum(tmp_path):
+    settings = {"batch_size": 10, "horizon": 20, "step_size": 1e-9}
+    agents = [{"agent": name, "settings": settings} for name in ("projected-pg", "npg")]
+    sweep = Sweep(environments=["MJLS-structured-v0"], agents=agents, steps=200, seeds=1)
+    report = sweep.run(tmp_path, workers=1)
+    start = {line["agent"]: line for line in report.records() if line["steps"] == 100}
+    assert start["projected-pg"]["reference"] == "local optimum"
+    for name, best in (("projected-pg", 5.72835), ("npg", 2.5704264827)):
+        assert start[name]["gap_percent"] == pytest.approx(100 * (8.48608568 / best - 1), rel=1e-4)
+    assert "local optimum of cost 5.728" in report.write(tmp_path).read_text()
+
+
+@pytest.mark.parametrize("name", ["quick.toml", "tuning.toml", "results/sweep.toml"])
+def test_the_sweeps_of_this_project_are_valid(name):
+    pytest.importorskip("sb3_contrib")
+    changes = {}
+    if name.startswith("results"):
+        # Stand-ins under the same names: solving the large system takes seconds.
+        names = re.findall(r'name = "(.*?)", env', (BENCHMARKS / name).read_text())
+        changes["environments"] = [
+            {"env": SMALL, "name": each, "settings": {"gamma": 0.9 + number / 100}}
+            for number, each in enumerate(names)
+        ]
+    factories = {
+        job.settings["agent"]["factory"] for job in Sweep.load(BENCHMARKS / name, **changes)._rows
+    }
+    known = {agent.factory for agent in AGENTS.values()}
+    assert factories == known if changes else factories < known
