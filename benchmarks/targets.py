@@ -2,7 +2,7 @@
 
 Each figure is the median exact gap over seeds, from zero gains and with default settings. Words
 select the rows whose learner or system has them all, and a word after "not" leaves rows out:
-`not large` takes about five minutes. The exit status is 1 if a target is missed.
+`not large` takes about three minutes. The exit status is 1 if a target is missed.
 """
 
 from __future__ import annotations
