@@ -83,7 +83,8 @@ def test_a_mode_barely_visited_keeps_its_gain(learner, step):
     system = SYSTEM.replace(transition=[[1 - 2e-4, 2e-4], [1, 0]], initial_mode=[1, 0])
     env, start = gym.make("MJLS-v0", system=system), np.full((2, 1, 3), 0.01)
     agent = learner(env, seed=0, initial_gains=start, step_size=step, batch_size=200, horizon=100)
-    agent.learn(iterations=5)
+    with pytest.warns(UserWarning, match="too few steps"):
+        agent.learn(iterations=5)
     assert (agent.gains[0] != start[0]).all()
     np.testing.assert_array_equal(agent.gains[1], start[1])
 

@@ -154,7 +154,7 @@ def test_a_step_that_makes_things_worse_is_taken_back(monkeypatch, trials_see_it
         bad = np.full(good.shape, 2.0), np.ones(2)
         patch.setattr(adaptive.Adaptive, "_propose", lambda *a: (*bad, propose(*a)[2]))
         if not trials_see_it:
-            patch.setattr(adaptive.Trial, "worse_than", lambda *_: False)
+            patch.setattr(adaptive.Trial, "worse_than", lambda *_, **__: False)
         agent.learn(iterations=1)
     if not trials_see_it:
         assert mjls_gym.cost(SMALL, agent.gains) == np.inf
@@ -169,7 +169,8 @@ def test_a_step_that_makes_things_worse_is_taken_back(monkeypatch, trials_see_it
 def test_a_mode_never_visited_keeps_its_gain():
     system = SMALL.replace(transition=[[0, 1], [0, 1]], initial_mode=[0, 1])
     start = mjls_gym.solve(SMALL).gains
-    gains = NPG(env_of(system), seed=0, initial_gains=start).learn(10_000).gains
+    with pytest.warns(UserWarning, match="too few steps"):
+        gains = NPG(env_of(system), seed=0, initial_gains=start).learn(10_000).gains
     np.testing.assert_array_equal(gains[0], start[0])
     np.testing.assert_allclose(gains[1], mjls_gym.solve(system).gains[1], atol=1e-3)
 

@@ -37,7 +37,7 @@ class Structure:
 
         def product(vector: Array) -> Array:
             step = scale * vector.reshape(L.shape)
-            return (scale * self.pooled(H @ step @ chi)).ravel() + 1e-9 * vector
+            return np.asarray((scale * self.pooled(H @ step @ chi)).ravel() + 1e-9 * vector)
 
         operator = LinearOperator((L.size, L.size), product, dtype=float)
         solution, _ = cg(operator, (scale * self.pooled(L @ chi)).ravel(), rtol=1e-5, maxiter=50)

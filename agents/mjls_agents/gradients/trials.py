@@ -68,7 +68,7 @@ class Trial:
         x = episodes.states[:-1, chosen] * np.sqrt(self.discounts[:-1, None, None])
         modes = np.where(episodes.recorded, episodes.modes[:-1], -1)[:, chosen]
         blocks = (x[modes == mode] for mode in range(len(self.critic.groups)))
-        return np.array([block.T @ block for block in blocks]) / x.shape[1]
+        return np.array([block.T @ block / x.shape[1] for block in blocks])
 
     def worse_than(self, other: Trial, *, lenient: bool) -> bool:
         """Whether the cost rose; if `lenient`, by much or past chance. Both ran on one seed."""
