@@ -13,7 +13,7 @@ Array = NDArray[Any]
 
 
 def real_array(name: str, value: object) -> Array:
-    """A new float64 array of `value`. Refuses text, ragged lists, complex and non-finite entries."""
+    """A new float64 array of `value`. Refuses text, ragged lists, and all but finite reals."""
     try:
         array = np.asarray(value)
     except ValueError:

@@ -35,7 +35,7 @@ class JumpSystem:
         initial_mode: (modes,), the law of the first mode. Uniform by default.
         gain_mask: (modes, inputs, states), true where a structured controller may have a gain.
         N: (modes, states, inputs), the cross weight. Zero by default.
-        initial_box: x₀ is uniform on ±`initial_box`, a number or one for each state. 0.5 by default.
+        initial_box: x₀ is uniform on ± this: a number, or one for each state. 0.5 by default.
         initial_covariance: (states, states), or a number times I. Makes x₀ Gaussian, of mean zero.
 
     Each argument is an attribute, in its full shape.
