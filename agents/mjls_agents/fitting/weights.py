@@ -84,7 +84,7 @@ class WeightFitter:
             scale = pair_products(variable_units(scale)) if full else scale
             matrix: Any = unpack if full else np.diag
             separate = len(regression.counts) == len(counts)
-            for mode in np.flatnonzero(separate & (counts >= f + 2)):
+            for mode in np.flatnonzero(separate & (counts >= f + 2)).tolist():
                 fit = regression.solve(mode, scale)
                 error = regression.error(mode, fit)[0] / (1 - f / counts[mode])
                 yield mode, matrix(fit[:, 0]), WeightFit(form, float(error))

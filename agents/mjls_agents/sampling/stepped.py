@@ -106,7 +106,7 @@ class VectorSampler(_SteppedSampler):
             x, mode = np.array(observation["x"]), np.array(observation["mode"])
             ended = terminated | truncated
             diverged |= ~((abs(x).max(axis=1) < _LIMIT) & np.isfinite(reward))
-            for i in np.flatnonzero(ended):
+            for i in np.flatnonzero(ended).tolist():
                 own = info[i] if isinstance(info, list) else _of_copy(info, i)
                 if autoreset is AutoresetMode.SAME_STEP:
                     x[i], mode[i] = own["final_obs"]["x"], own["final_obs"]["mode"]
@@ -128,7 +128,7 @@ class VectorSampler(_SteppedSampler):
 
 def _of_copy(info: dict[str, Any], copy: int) -> dict[str, Any]:
     """What a vector environment's `info` says of the end of one copy's episode."""
-    own = {key: info[key][copy] for key in ("final_obs", "diverged") if key in info}
+    own: dict[str, Any] = {key: info[key][copy] for key in ("final_obs", "diverged") if key in info}
     if "final_info" in info:
         own["final_info"] = _of_copy(info["final_info"], copy)
     return own
