@@ -70,9 +70,9 @@ def train(
     chosen = find_agent(agent, settings("--set", given))
     budget = count("--steps", (chosen.steps or _DEFAULT_STEPS) if steps is None else steps)
     out = out or controllers.unused_path(f"{Path(env).stem} {agent}", ".npz")
+    check_writable(out, overwrite=overwrite)
     if out.suffix.lower() in (".mat", ".json", ".csv"):
         raise ValueError(f"--out saves the agent, as .npz. For its gains, use --export {out}.")
-    check_writable(out, overwrite=overwrite)
     controllers.check_export(export, overwrite)
     if export and export.resolve() == out.resolve():
         raise ValueError("--out and --export name the same file. Give each its own.")
