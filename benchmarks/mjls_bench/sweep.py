@@ -16,6 +16,7 @@ from mjls_bench.report import Report
 from mjls_bench.runner import run_jobs
 from mjls_gym.arrays import count
 from mjls_gym.atomic import StrPath
+from mjls_gym.files.text import read_text
 
 VERSION = 1
 
@@ -88,7 +89,7 @@ class Sweep:
         """
         path = Path(path)
         try:
-            content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+            content = tomllib.loads(read_text(path))
             version = count("version", content.pop("version", VERSION))
             if version > VERSION:
                 raise ValueError(

@@ -343,3 +343,10 @@ def test_the_sweeps_of_this_project_are_valid(name):
     }
     known = {agent.factory for agent in AGENTS.values()}
     assert factories == known if changes else factories < known
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_sweep_file_is_read_as_windows_saves_it(encoding, tmp_path):
+    text = '# Größe\r\nenvironments = ["MJLS-small-v0"]\r\nagents = ["npg"]\r\nsteps = 1234\r\n'
+    (tmp_path / "sweep.toml").write_bytes(text.encode(encoding))
+    assert Sweep.load(tmp_path / "sweep.toml")._rows[0].settings["steps"] == 1234

@@ -7,7 +7,7 @@ import pytest
 import mjls_gym
 from mjls_bench.cli.app import main
 from mjls_bench.reproduce import experiment, large, paper
-from mjls_bench.reproduce.experiment import Session
+from mjls_bench.reproduce.experiment import Setup
 from mjls_gym.theory.iterations import iterate
 
 
@@ -68,7 +68,7 @@ def test_a_chain_of_jobs_follows_the_schedule_of_one_run(tmp_path, monkeypatch):
     monkeypatch.setattr(paper, "HORIZON", 300)
     monkeypatch.setattr(paper, "SIGMA_DECAY", 0.9)
     monkeypatch.setattr(
-        experiment.Session,
+        experiment.Setup,
         "run",
         lambda _, jobs: [
             {"costs": list(result["costs"]), "gains": result["gains"]}
@@ -76,7 +76,7 @@ def test_a_chain_of_jobs_follows_the_schedule_of_one_run(tmp_path, monkeypatch):
             for result in [paper.train(**job.settings, seed=job.seed, payload=job.payload)]
         ],
     )
-    findings = large.run(Session(tmp_path, full=True, dtype="float32"))
+    findings = large.run(Setup(tmp_path, full=True, dtype="float32"))
     exact = iterate(small.system, "natural", step_size=0.01, iterations=20, sigma_decay=0.9).costs
     expected = 100 * (exact[::5] / mjls_gym.solve(small.system).cost - 1)
     found = [record["mean_error_percent"] for record in findings.records]

@@ -111,9 +111,11 @@ def compare(
 
 def _is_sweep(path: Path) -> bool:
     """A TOML file may also be a system."""
+    from mjls_gym.files.text import read_text
+
     if path.suffix.lower() != ".toml":
         return False
-    text = path.read_text(encoding="utf-8-sig", errors="replace")
+    text = read_text(path)
     try:
         return not tomllib.loads(text).keys().isdisjoint({"agents", "environments"})
     except (tomllib.TOMLDecodeError, RecursionError):

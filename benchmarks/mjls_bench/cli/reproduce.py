@@ -46,11 +46,11 @@ def reproduce(
 
     Runs are stored as they finish: the same command again does only what is missing.
     """
-    from mjls_bench.reproduce.experiment import Session
+    from mjls_bench.reproduce.experiment import Setup
     from mjls_bench.text import print_table
 
-    session = Session(out, full, repeats, dtype.value, workers, scheduler)
-    findings = import_module(f"mjls_bench.reproduce.{experiment}").run(session)
+    setup = Setup(out, full, repeats, dtype.value, workers, scheduler)
+    findings = import_module(f"mjls_bench.reproduce.{experiment}").run(setup)
     print(f"\n{findings.title}")
     print_table(findings.table)
     findings.write(out, overwrite=overwrite)

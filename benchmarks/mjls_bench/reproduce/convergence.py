@@ -8,7 +8,7 @@ import numpy as np
 
 import mjls_gym
 from mjls_bench.reproduce import paper
-from mjls_bench.reproduce.experiment import COLOURS, Findings, Session, new_axes
+from mjls_bench.reproduce.experiment import COLOURS, Findings, Setup, new_axes
 from mjls_bench.text import short_number
 from mjls_gym.theory.iterations import Method, convergence_rate, iterate, step_bound
 
@@ -16,11 +16,11 @@ from mjls_gym.theory.iterations import Method, convergence_rate, iterate, step_b
 _ROUND_OFF = 1e-11
 
 
-def run(session: Session) -> Findings:
-    if session.repeats is not None or session.dtype != "float64":
+def run(setup: Setup) -> Findings:
+    if setup.repeats is not None or setup.dtype != "float64":
         raise ValueError("convergence samples nothing: leave out --repeats and --dtype.")
     print("Nothing is sampled: expect a few seconds.", file=sys.stderr)
-    last, system = 2000 if session.full else 200, paper.EXAMPLES["small"].system
+    last, system = 2000 if setup.full else 200, paper.EXAMPLES["small"].system
     optimum, step = mjls_gym.solve(system).cost, step_bound(system)
     methods: dict[str, tuple[Method, float]] = {
         "natural gradient": ("natural", step),

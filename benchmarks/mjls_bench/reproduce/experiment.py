@@ -27,7 +27,7 @@ COLOURS = [curves.COLOURS[i] for i in (0, 5, 2, 3)]
 
 
 @dataclass(frozen=True)
-class Session:
+class Setup:
     """Where and how an experiment runs."""
 
     folder: Path

@@ -13,7 +13,7 @@ from mjls_bench.reproduce import paper
 from mjls_bench.reproduce.experiment import (
     COLOURS,
     Findings,
-    Session,
+    Setup,
     draw_repeats,
     new_axes,
     with_start,
@@ -32,20 +32,20 @@ _INDEPENDENT = {
 }
 
 
-def run(session: Session) -> Findings:
-    sizes, last = ([25_000, 50_000], paper.ITERATIONS) if session.full else ([25_000], _LINK)
-    repeats, starts = session.repeats or 1, range(0, last, _LINK)
+def run(setup: Setup) -> Findings:
+    sizes, last = ([25_000, 50_000], paper.ITERATIONS) if setup.full else ([25_000], _LINK)
+    repeats, starts = setup.repeats or 1, range(0, last, _LINK)
 
     def link(size: int, seed: int, start: int, gains: str | None = None) -> Job:
         span = start, start + _LINK
-        return session.training("large", size, seed, span=span, every=_EVERY, gains=gains)
+        return setup.training("large", size, seed, span=span, every=_EVERY, gains=gains)
 
-    session.announce([link(*place) for place in product(sizes, range(repeats), starts)])
+    setup.announce([link(*place) for place in product(sizes, range(repeats), starts)])
     costs: dict[int, list[list[float]]] = {size: [[] for _ in range(repeats)] for size in sizes}
     for size in sizes:
         gains: list[str | None] = [None] * repeats
         for start in starts:
-            results = session.run([link(size, seed, start, gains[seed]) for seed in range(repeats)])
+            results = setup.run([link(size, seed, start, gains[seed]) for seed in range(repeats)])
             gains = [result["gains"] for result in results]
             for so_far, result in zip(costs[size], results, strict=True):
                 so_far += result["costs"]
@@ -54,7 +54,7 @@ def run(session: Session) -> Findings:
     optimum = mjls_gym.solve(system).cost
     zero = mjls_gym.cost(system, np.zeros((system.n_inputs, system.n_states)))
     runs = "one run" if repeats == 1 else f"mean and range of {repeats} runs"
-    title = f"Large example: {runs} at each N, in {session.dtype}"
+    title = f"Large example: {runs} at each N, in {setup.dtype}"
     figure, axes = new_axes(title, "relative error (%)")
     table = [["N", "iteration", "error %", "independent code, another draw"]]
     records, iterations = [], np.arange(0, last + 1, _EVERY)
@@ -75,5 +75,5 @@ def run(session: Session) -> Findings:
     axes.yaxis.set_major_formatter(ScalarFormatter())
     axes.yaxis.set_minor_formatter(ScalarFormatter())
     axes.legend(frameon=False)
-    name = f"large-{last}-iterations-{repeats}-repeats-{session.dtype}"
+    name = f"large-{last}-iterations-{repeats}-repeats-{setup.dtype}"
     return Findings(name, title, table, records, figure)

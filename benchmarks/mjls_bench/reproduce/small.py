@@ -9,7 +9,7 @@ from mjls_bench.reproduce import paper
 from mjls_bench.reproduce.experiment import (
     COLOURS,
     Findings,
-    Session,
+    Setup,
     draw_repeats,
     new_axes,
     with_start,
@@ -23,12 +23,12 @@ _INDEPENDENT = {1000: "0.003", 2500: "0.001", 5000: "0.0006", 10_000: "0.0003"}
 _AUTHORS = {2500: "0.0015"}
 
 
-def run(session: Session) -> Findings:
-    repeats = session.repeats or (1000 if session.full else 10)
+def run(setup: Setup) -> Findings:
+    repeats = setup.repeats or (1000 if setup.full else 10)
     sizes, example = list(_INDEPENDENT), paper.EXAMPLES["small"]
-    jobs = [session.training("small", size, seed) for seed in range(repeats) for size in sizes]
-    session.announce(jobs)
-    results = session.run(jobs)
+    jobs = [setup.training("small", size, seed) for seed in range(repeats) for size in sizes]
+    setup.announce(jobs)
+    results = setup.run(jobs)
 
     optimum = mjls_gym.solve(example.system).cost
     exact = iterate(
@@ -52,4 +52,4 @@ def run(session: Session) -> Findings:
     axes.set_ylim(axes.get_ylim())
     axes.plot(iterations, 100 * (exact / optimum - 1), "k--", linewidth=1, label="exact gradients")
     axes.legend(frameon=False)
-    return Findings(f"small-{repeats}-repeats-{session.dtype}", title, table, records, figure)
+    return Findings(f"small-{repeats}-repeats-{setup.dtype}", title, table, records, figure)

@@ -9,7 +9,7 @@ from mjls_bench.reproduce import paper
 from mjls_bench.reproduce.experiment import (
     COLOURS,
     Findings,
-    Session,
+    Setup,
     draw_repeats,
     new_axes,
     with_start,
@@ -18,11 +18,11 @@ from mjls_bench.reproduce.experiment import (
 _BATCH_SIZE = 5000
 
 
-def run(session: Session) -> Findings:
-    repeats = session.repeats or (100 if session.full else 10)
-    jobs = [session.training("structured", _BATCH_SIZE, seed) for seed in range(repeats)]
-    session.announce(jobs)
-    results = session.run(jobs)
+def run(setup: Setup) -> Findings:
+    repeats = setup.repeats or (100 if setup.full else 10)
+    jobs = [setup.training("structured", _BATCH_SIZE, seed) for seed in range(repeats)]
+    setup.announce(jobs)
+    results = setup.run(jobs)
 
     system = paper.EXAMPLES["structured"].system
     optimum, best = mjls_gym.solve(system), mjls_gym.solve_structured(system).cost
@@ -46,4 +46,4 @@ def run(session: Session) -> Findings:
     axes.plot(paper.ITERATIONS, 6.2226, "o", color=COLOURS[1], label="published")
     axes.axhline(best, color="k", linestyle="--", linewidth=1, label="best masked gains found")
     axes.legend(frameon=False)
-    return Findings(f"structured-{repeats}-repeats-{session.dtype}", title, table, records, figure)
+    return Findings(f"structured-{repeats}-repeats-{setup.dtype}", title, table, records, figure)
