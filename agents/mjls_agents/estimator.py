@@ -38,19 +38,20 @@ class Estimate:
 
 
 @fused_kernel
-def baseline_advantages(costs: Array, gamma: float) -> Array:
-    """Q̂ₜ - bₜ, (T, N): each cost to go, less the mean of the other episodes' at that time."""
+def baseline_advantages(costs: Array, gamma: float) -> tuple[Array, float]:
+    """Q̂ₜ - bₜ, (T, N): each cost to go, less the mean of the other episodes'. Then ΣQ̂₀."""
     horizon, count = costs.shape
     psi = np.empty((horizon, count), costs.dtype)
-    to_go = np.zeros(count)
+    to_go, total = np.zeros(count), 0.0
     own = count / (count - 1) if count > 1 else 1.0
     for t in range(horizon - 1, -1, -1):
         for i in range(count):
             to_go[i] = costs[t, i] + gamma * to_go[i]
-        mean = _sum(to_go) / count if count > 1 else 0.0
+        total = _sum(to_go)
+        mean = total / count if count > 1 else 0.0
         for i in range(count):
             psi[t, i] = own * (to_go[i] - mean)
-    return psi
+    return psi, total
 
 
 @inner_kernel
@@ -80,10 +81,11 @@ def estimate(
     discounts = gamma ** np.arange(sampler.horizon(horizon))
 
     def sums(chunk: Episodes) -> list[Array | float]:
-        with np.errstate(over="ignore", invalid="ignore"):
-            psi = advantages(chunk) if advantages else baseline_advantages(chunk.costs, gamma)
-            cost = np.einsum("t,tn->", discounts, chunk.costs)
-        counts = len(chunk.lengths), chunk.diverged.sum(), chunk.steps
+        psi, cost = baseline_advantages(chunk.costs, gamma)
+        if advantages:
+            with np.errstate(over="ignore", invalid="ignore"):
+                psi = advantages(chunk)
+        counts = len(chunk.lengths), np.count_nonzero(chunk.diverged), chunk.steps
         return [*moments(chunk, len(gains), discounts, psi), cost, *counts]
 
     chunks = sampler.map(

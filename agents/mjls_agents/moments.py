@@ -68,7 +68,6 @@ def moments(episodes: Episodes, modes: int, weights: Array, psi: Array) -> Momen
         scratch = [(_BLOCK + HEIGHT, d), (_BLOCK, columns), (HEIGHT, columns)]
         left, right, out = (aligned(shape, dtype) for shape in scratch)
         spread = _sum_rows(states, draws, labels, weights, psi, sums, visits, left, right, out)
-    _mirror(sums)
     return Moments(sums[:, :, :d], sums[:, :, d:].swapaxes(1, 2), spread, visits)
 
 
@@ -129,6 +128,7 @@ def _sum_lanes(
                 for j in range(d + k):
                     if j >= i:
                         sums[m, i, j] += w * total(partial[(m * d + i) * (d + k) + j])
+    _mirror(sums)
     return spread
 
 
@@ -180,6 +180,7 @@ def _sum_rows(
                     rows, column = min(HEIGHT, d - i), i - i % width(zero)
                     multiply(left, (i, 1, d), right, depth, out, column, rows, right)
                     _add_rows(sums, m * d + i, out, rows, column)
+    _mirror(sums)
     return spread
 
 

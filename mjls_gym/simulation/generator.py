@@ -128,3 +128,10 @@ def fill_modes(state: Array, thresholds: Array, modes: Array) -> None:
                 while j < n - 1 and uniforms[i] >= thresholds[now[i], j]:
                     j += 1
                 after[i] = j
+
+
+@kernel
+def fill_modes_and_normals(state: Array, thresholds: Array, modes: Array, normals: Array) -> None:
+    """Both in one call, since a thread that comes back to Python may have to wait for the GIL."""
+    fill_modes(state, thresholds, modes)
+    fill_normal(state, normals)

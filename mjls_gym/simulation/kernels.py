@@ -2,7 +2,8 @@
 
 A step is one product: `maps[mode]` takes (x, normals) to (x', u, y). Its cost is a weighted sum of
 squares, `weights[mode]` of (x, x', u, y). `Simulator` builds the two so that this is the system's
-step and stage cost. Each kernel returns the sum of all |x'|², which bounds every state.
+step and stage cost. Each kernel returns the sum of all |x'|², which bounds every state, or NaN if
+a cost overflowed.
 """
 
 from __future__ import annotations
@@ -82,6 +83,7 @@ def roll_lanes(
                     weight = _select(mode, n, weights, d + i, d + outputs, zero)
                     cost = fma(weight, times(value, value), cost)
             store(costs, t * count + first, left, cost)
+            energy = fma(0, cost, energy)
     return float(total(energy))
 
 
@@ -163,7 +165,8 @@ def roll_rows(
                     energy = fma(value, value, energy)
                 cost = _squares(weights, at, inputs, r * depth, d, zero)
                 cost = _squares(weights, at + 2 * d, outputs, row + d, columns - d, cost)
-                costs.flat[step] = total(cost)
+                costs.flat[step] = stage = total(cost)
+                energy = fma(stage, zero, energy)
                 if step + count < costs.size:
                     _join(queues, head, waiting, item(modes, step + count), step + count)
             if waiting[m] < HEIGHT // 2:

@@ -81,11 +81,9 @@ class Simulator:
 
         modes = workspace.array("modes", (horizon + 1, count), np.int32)
         modes[0] = self._first_thresholds.searchsorted(rng.random(count), side="right")
-        generator.fill_modes(state, self._thresholds, modes)
-
         size, block = horizon * count * self._sources, 2 * generator.STREAMS
         normals = workspace.array("normals", (math.ceil(size / block) * block,), loop[0].dtype)
-        generator.fill_normal(state, normals)
+        generator.fill_modes_and_normals(state, self._thresholds, modes, normals)
         normals = self._time_first(normals[:size], horizon, count)
         return self.roll(loop, starts, modes, normals, workspace)
 
@@ -117,7 +115,7 @@ class Simulator:
                 *loop, modes, normals, states, actions, costs, inputs, outputs
             )
         record = states, modes, actions, normals[:, :, :k], costs
-        if math.sqrt(energy) <= self._limit and np.isfinite(costs.max()):
+        if math.sqrt(energy) <= self._limit:
             lengths = np.full(count, horizon)
             return Episodes(*record, lengths, np.zeros(count, bool), count * horizon)
         return end_at_limit(*record, self._limit)

@@ -76,7 +76,7 @@ def test_estimates_agree_statistically_with_the_exact_values(source):
 
 
 def test_a_lone_episode_has_no_baseline():
-    np.testing.assert_allclose(baseline_advantages(np.ones((2, 1)), 0.5), [[1.5], [1.0]])
+    np.testing.assert_allclose(baseline_advantages(np.ones((2, 1)), 0.5)[0], [[1.5], [1.0]])
 
 
 def test_unrolled_sums_give_the_same_bits(monkeypatch):

@@ -1,3 +1,4 @@
+import itertools
 import pickle
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from gymnasium.wrappers.vector import DictInfoToList
 from mjls_agents.estimator import estimate
 from mjls_agents.sampling import compiled, make_sampler
 from mjls_agents.sampling.compiled import CompiledSampler
+from mjls_agents.sampling.threads import ordered_map
 from mjls_gym.envs import JumpEnv
 from mjls_gym.simulation import plain
 
@@ -145,3 +147,11 @@ def test_learning_leaves_the_start_method_of_multiprocessing_open():
         "print(multiprocessing.get_start_method(allow_none=True))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "None"
+
+
+@pytest.mark.parametrize("threads", [1, 4])
+def test_the_threaded_map_keeps_order_and_passes_errors_on(threads):
+    tools = list(range(threads))
+    assert list(ordered_map(lambda i, _: i * i, range(200), tools)) == [i * i for i in range(200)]
+    with pytest.raises(ZeroDivisionError):
+        list(ordered_map(lambda i, _: 1 / (i - 50), itertools.count(), tools))

@@ -29,7 +29,7 @@ def advantages(name: str, episodes: Episodes, modes: int, gamma: float) -> Array
 
 def from_returns(name: str, costs: Array, gamma: float) -> Array:
     if name == "baseline":
-        return baseline_advantages(costs, gamma)
+        return baseline_advantages(costs, gamma)[0]
     to_go = _sums(costs, np.full(costs.shape, gamma))
     if name == "reward_to_go":
         return to_go

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from queue import LifoQueue
 from typing import Any
 
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
@@ -13,6 +10,7 @@ from numba.core import config
 
 from mjls_agents.sampling.sampler import Request, Sampler, T
 from mjls_agents.sampling.spaces import Env, Spaces, layers
+from mjls_agents.sampling.threads import ordered_map
 from mjls_gym.envs import JumpEnv, JumpVectorEnv
 from mjls_gym.simulation.episodes import Episodes
 from mjls_gym.simulation.rollouts import Simulator
@@ -59,29 +57,10 @@ class CompiledSampler(Sampler):
         if request.episodes * request.horizon * numbers < _WORTH_THREADS:
             threads = 1
         self._workspaces = (self._workspaces + [Workspace() for _ in range(threads)])[:threads]
-        free: LifoQueue[Workspace] = LifoQueue()
-        for workspace in self._workspaces:
-            free.put(workspace)
 
-        def run(index: int, count: int) -> T:
-            workspace = free.get()
-            try:
-                rng = request.rng(index)
-                return reduce(simulator.sample(loop, count, request.horizon, rng, workspace))
-            finally:
-                free.put(workspace)
+        def run(chunk: tuple[int, int], workspace: Workspace) -> T:
+            index, count = chunk
+            rng = request.rng(index)
+            return reduce(simulator.sample(loop, count, request.horizon, rng, workspace))
 
-        if threads == 1:
-            yield from (run(*chunk) for chunk in request.chunks(numbers))
-            return
-        pool = ThreadPoolExecutor(threads)
-        pending: deque[Future[T]] = deque()
-        try:
-            for chunk in request.chunks(numbers):
-                pending.append(pool.submit(run, *chunk))
-                if len(pending) > 2 * threads:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        return ordered_map(run, request.chunks(numbers), self._workspaces)

@@ -17,6 +17,9 @@ T = TypeVar("T")
 
 _CHUNK_EPISODES = 512
 _CHUNK_BYTES = 640 * 2**20
+# A chunk is halved if that lets it stay in the processor's last cache, and leaves enough
+# steps to outweigh the Python around them.
+_CACHED_BYTES, _LEAST_STEPS = 10 * 2**20, 100_000
 
 
 @dataclass(frozen=True)
@@ -32,8 +35,12 @@ class Request:
 
     def chunks(self, numbers_per_step: int, width: int = 1) -> Iterator[tuple[int, int]]:
         """The index and size of each chunk. They depend on the sizes alone, not on the machine."""
-        fit = _CHUNK_BYTES // (numbers_per_step * self.dtype.itemsize * (self.horizon + 1))
-        size = max(max(min(_CHUNK_EPISODES, fit), 2) // width, 1) * width
+        episode = numbers_per_step * self.dtype.itemsize * (self.horizon + 1)
+        size = min(_CHUNK_EPISODES, _CHUNK_BYTES // episode)
+        half = size // 2
+        if half * episode <= _CACHED_BYTES < size * episode and half * self.horizon >= _LEAST_STEPS:
+            size = half
+        size = max(max(size, 2) // width, 1) * width
         index, left = 0, self.episodes
         while left:
             # A remainder of a few episodes would have a poor baseline, so it joins the last chunk.
