@@ -56,7 +56,7 @@ TARGETS = [
     Target("NPG", "random", 1_000_000, 1, {"modes": 4, "states": 4, "inputs": 2}),
     Target("NPG", "random", 1_000_000, 1, {"modes": 10, "states": 10, "inputs": 3}),
     # The paper's method after ten times the steps: `mjls reproduce large --full`, N = 25,000.
-    Target("NPG", "large", 125_000_000, 2.9),
+    Target("NPG", "large", 125_000_000, 2.81),
     Target("LSPI", "small", 10_000, 0.1),
     Target("LSPI", "small", 100_000, 0.01),
     Target("CertaintyEquivalence", "small", 1_000, 0.02),
