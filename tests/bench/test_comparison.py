@@ -327,7 +327,9 @@ def test_a_constrained_learner_is_measured_against_the_constrained_optimum(tmp_p
     assert "local optimum of cost 5.728" in report.write(tmp_path).read_text()
 
 
-@pytest.mark.parametrize("name", ["quick.toml", "tuning.toml", "systems.toml", "results/sweep.toml"])
+@pytest.mark.parametrize(
+    "name", ["quick.toml", "tuning.toml", "systems.toml", "results/sweep.toml"]
+)
 def test_the_sweeps_of_this_project_are_valid(name):
     pytest.importorskip("sb3_contrib")
     changes = {}
