@@ -85,7 +85,7 @@ def estimate(
         if advantages:
             with np.errstate(over="ignore", invalid="ignore"):
                 psi = advantages(chunk)
-        counts = len(chunk.lengths), np.count_nonzero(chunk.diverged), chunk.steps
+        counts = len(chunk.lengths), int(np.count_nonzero(chunk.diverged)), chunk.steps
         return [*moments(chunk, len(gains), discounts, psi), cost, *counts]
 
     chunks = sampler.map(

@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import TypeVar
 
-Item, Tool, Result = TypeVar("Item"), TypeVar("Tool"), TypeVar("Result")
+Item = TypeVar("Item")
+Tool = TypeVar("Tool")
+Result = TypeVar("Result")
 
 
 def ordered_map(
