@@ -344,7 +344,7 @@ def test_the_sweeps_of_this_project_are_valid(name):
         job.settings["agent"]["factory"] for job in Sweep.load(BENCHMARKS / name, **changes)._rows
     }
     known = {agent.factory for agent in AGENTS.values()}
-    assert factories == known if changes else factories < known
+    assert factories < known if name in ("quick.toml", "tuning.toml") else factories == known
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

@@ -35,7 +35,8 @@ class Request:
 
     def chunks(self, numbers_per_step: int, width: int = 1) -> Iterator[tuple[int, int]]:
         """The index and size of each chunk. They depend on the sizes alone, not on the machine."""
-        episode = numbers_per_step * self.dtype.itemsize * (self.horizon + 1)
+        # Bytes in float64 whatever the dtype, so that both draw the same random numbers.
+        episode = 8 * numbers_per_step * (self.horizon + 1)
         size = min(_CHUNK_EPISODES, _CHUNK_BYTES // episode)
         half = size // 2
         if half * episode <= _CACHED_BYTES < size * episode and half * self.horizon >= _LEAST_STEPS:
