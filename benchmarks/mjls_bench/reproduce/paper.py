@@ -99,7 +99,8 @@ def train(
 def seconds_per_step(example: str, dtype: str) -> float:
     """What a step of training costs one core here, from a short trial that also compiles it."""
     sampler, rng = make_sampler(gym.make(EXAMPLES[example].env_id)), np.random.default_rng(0)
-    gains, batch = np.zeros(sampler.spaces.gains_shape), 512  # One chunk, and so one thread.
+    gains = np.zeros(sampler.spaces.gains_shape)
+    batch = 512 if example == "large" else 256  # One chunk, so that this thread does all the work.
     # Small systems reach their speed only once their kernels are unrolled.
     warm_up = 1 if example == "large" else 1 + UNROLL_AFTER // (batch * HORIZON)
     for calls in (warm_up, 3):
