@@ -103,10 +103,10 @@ class Simulator:
         costs = buffer("costs", horizon, 1)[:, :, 0]
         states[0] = starts
         if self.lanes:
-            arrays = [array.swapaxes(1, 2) for array in (normals, states, actions)]
-            arrays[0] = np.ascontiguousarray(arrays[0], dtype)
+            x, u = states.swapaxes(1, 2), actions.swapaxes(1, 2)
+            draws = np.ascontiguousarray(normals.swapaxes(1, 2), dtype)
             sizes = dimensions(n, d, k, self._sources, loop[0].shape[1], steps=count * horizon)
-            energy = kernels.roll_lanes(*loop, modes, arrays[0], arrays[1], arrays[2], costs, sizes)
+            energy = kernels.roll_lanes(*loop, modes, draws, x, u, costs, sizes)
         else:
             _, depth, columns = loop[0].shape
             inputs, outputs = aligned((HEIGHT, depth), dtype), aligned((HEIGHT, columns), dtype)
