@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import importlib
 import math
 import sys
@@ -35,7 +36,8 @@ def build(
     meter: Meter | None = None,
 ) -> Any:
     """The untrained agent, on `gym.make(env_id, **keywords)`, with `meter` counting its steps."""
-    settings = dict(agent.settings)
+    # A factory may write into what it is given, as SB3 does into `policy_kwargs`.
+    settings = copy.deepcopy(agent.settings)
     keywords = {**keywords, **{key: settings.pop(key) for key in ENV_SETTINGS if key in settings}}
     if agent.kind == "sb3":
         from mjls_bench.baselines import build_model
