@@ -54,7 +54,7 @@ def run_jobs(
     jobs = list(jobs)
     store = Store(folder)
     unique = {job.key: job for job in jobs}
-    runs = {key: run for key, job in unique.items() if (run := store.get(job)) and not run.error}
+    runs = {key: run for key, job in unique.items() if (run := store.finished(job))}
     missing = [job for key, job in unique.items() if key not in runs]
 
     plain: dict[str, Any] = {"markup": False, "highlight": False, "emoji": False}

@@ -33,6 +33,11 @@ class Store:
         run = _read(self.folder / f"{job.key}.json")
         return None if run is None else replace(run, job=job)
 
+    def finished(self, job: Job) -> Run | None:
+        """The same, but None for a failed run too: what is None here has to be run."""
+        run = self.get(job)
+        return None if run is None or run.error else run
+
     def put(self, run: Run) -> None:
         record = {"format": FORMAT, "version": VERSION}
         record |= {name: getattr(run.job, name) for name in _JOB_FIELDS}

@@ -61,7 +61,7 @@ class Setup:
     def announce(self, jobs: Sequence[Job]) -> None:
         """Say how long the training `jobs` that are not yet stored will take."""
         store = Store(self.folder)
-        missing = [job.settings for job in jobs if not (run := store.get(job)) or run.error]
+        missing = [job.settings for job in jobs if not store.finished(job)]
         if not missing:
             return
         print("Timing a short trial, which compiles the rollouts the first time.", file=sys.stderr)

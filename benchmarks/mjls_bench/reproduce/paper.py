@@ -17,12 +17,15 @@ import mjls_gym
 from mjls_agents import NPG, LearningError, ProjectedPG
 from mjls_agents.estimator import estimate
 from mjls_agents.sampling import make_sampler
+from mjls_bench.agents import AGENTS
 from mjls_gym.simulation.simd import UNROLL_AFTER
 from mjls_gym.system import JumpSystem
 
-HORIZON = 500
+_SMALL = AGENTS["npg-paper"].settings
+
+HORIZON: int = _SMALL["horizon"]
 ITERATIONS = 100
-SIGMA_DECAY = 0.99
+SIGMA_DECAY: float = _SMALL["sigma_decay"]
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ class Example:
 
 
 EXAMPLES = {
-    "small": Example("MJLS-small-v0", NPG, step_size=0.01, sigma=0.5),
+    "small": Example("MJLS-small-v0", NPG, step_size=_SMALL["step_size"], sigma=_SMALL["sigma"]),
     "large": Example("MJLS-large-v0", NPG, step_size=1.25e-4, sigma=1.0),
     "structured": Example("MJLS-structured-v0", ProjectedPG, step_size=5e-7, sigma=0.5),
 }
