@@ -101,6 +101,8 @@ class Sweep:
                 _beside(path, table)
                 for table in _tables("environments", content["environments"], "env")
             ]
+            if "steps" in changes:
+                _check_steps_apply((content | changes)["agents"], changes.get("only"))
             import_from(path.parent)
             return cls(**(content | changes))
         except (ValueError, RecursionError) as error:
@@ -182,6 +184,16 @@ def _check_unique(where: str, names: Sequence[str]) -> None:
     for name in names:
         if names.count(name) > 1:
             raise ValueError(f"Two {where} are called {name!r}. Remove one, or give it a name.")
+
+
+def _check_steps_apply(agents: object, only: Collection[str] | None) -> None:
+    """Whoever shortens a sweep must not get the long one in silence."""
+    kept = [t for t in _tables("agents", agents, "agent") if not only or _agent_name(t) in only]
+    if kept and all("steps" in table for table in kept):
+        raise ValueError(
+            "each agent has its own steps, so the steps given (--steps) would change nothing. "
+            "Edit those in a copy of the file."
+        )
 
 
 def _seeds(seeds: object) -> list[int]:

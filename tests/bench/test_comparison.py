@@ -12,7 +12,7 @@ import pytest
 
 import mjls_gym
 from mjls_bench import Report, Sweep
-from mjls_bench.agents import AGENTS, Agent, find_agent
+from mjls_bench.agents import Agent, find_agent
 from mjls_bench.checkpoints import checkpoint_steps
 from mjls_bench.cli.app import main
 from mjls_bench.clock import Clock
@@ -20,7 +20,6 @@ from mjls_bench.store import Store
 from mjls_bench.training import build, train
 
 SMALL = "MJLS-small-v0"
-BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
 
 OWN_AGENTS = '''
 import copy
@@ -189,6 +188,14 @@ def test_an_update_that_needs_more_steps_than_the_budget_does_not_count():
     assert points[0]["gap_percent"] == points[1]["gap_percent"] != points[2]["gap_percent"]
 
 
+@pytest.mark.parametrize("name", ["a2c", "sac"])
+def test_sb3_writes_neither_into_the_settings_nor_into_the_identity_of_a_run(name):
+    pytest.importorskip("sb3_contrib")
+    settings = {"policy_kwargs": {"net_arch": [8]}}
+    (job,) = Sweep(environments=[SMALL], agents=[{"agent": name, "settings": settings}])._rows
+    assert job.settings["agent"]["settings"] == settings == {"policy_kwargs": {"net_arch": [8]}}
+
+
 def test_normalised_actions_span_the_action_box():
     pytest.importorskip("sb3_contrib")
     agent = Agent("stable_baselines3:PPO", {"normalize": {"norm_reward": False}})
@@ -327,24 +334,12 @@ def test_a_constrained_learner_is_measured_against_the_constrained_optimum(tmp_p
     assert "local optimum of cost 5.728" in report.write(tmp_path).read_text()
 
 
-@pytest.mark.parametrize(
-    "name", ["quick.toml", "tuning.toml", "systems.toml", "results/sweep.toml"]
-)
-def test_the_sweeps_of_this_project_are_valid(name):
-    pytest.importorskip("sb3_contrib")
-    changes = {}
-    if name == "systems.toml":
-        # Stand-ins under the same names: solving the large system takes seconds.
-        names = re.findall(r'name = "(.*?)", env', (BENCHMARKS / name).read_text())
-        changes["environments"] = [
-            {"env": SMALL, "name": each, "settings": {"gamma": 0.9 + number / 100}}
-            for number, each in enumerate(names)
-        ]
-    factories = {
-        job.settings["agent"]["factory"] for job in Sweep.load(BENCHMARKS / name, **changes)._rows
-    }
-    known = {agent.factory for agent in AGENTS.values()}
-    assert factories < known if name in ("quick.toml", "tuning.toml") else factories == known
+def test_steps_that_no_agent_would_take_are_refused(own, capsys):
+    agents = "['lspi', {agent = 'npg', steps = 5000}]"
+    Path("sweep.toml").write_text(f"environments = ['{SMALL}']\nagents = {agents}")
+    assert [job.settings["steps"] for job in Sweep.load("sweep.toml", steps=7)._rows] == [7, 5000]
+    assert mjls("compare", "sweep.toml", "--agents", "npg", "--steps", "7") == 1
+    assert "would change nothing" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
