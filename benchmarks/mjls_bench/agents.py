@@ -80,6 +80,7 @@ AGENTS = {
             "n_envs": 16,
             "n_steps": 128,
             "batch_size": 256,
+            "gamma": 0.9,
         },
     ),
     "sac-tuned": Agent(
@@ -90,9 +91,13 @@ AGENTS = {
             "ent_coef": "auto",
             "n_envs": 4,
             "batch_size": 128,
-            "learning_rate": 1e-3,
             "policy_kwargs": {"net_arch": [64, 64]},
+            "gamma": 0.9,
         },
+    ),
+    "ars-tuned": Agent(
+        "sb3_contrib:ARS",
+        {"policy": "LinearPolicy", "observation": "features", "max_episode_steps": 10},
     ),
 }
 
