@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, NullFormatter, NullLocator
 
 from mjls_bench.rows import Row
 from mjls_bench.tables import zero_gain_gap
@@ -43,7 +43,7 @@ def styles_for(rows: Iterable[Row]) -> Styles:
     return {
         name: {
             "color": COLOURS[index % len(COLOURS)],
-            "marker": _MARKERS[index % len(_MARKERS)],
+            "marker": _MARKERS[(index + 2 * variant) % len(_MARKERS)],
             "linestyle": _DASHES[variant],
             "markerfacecolor": "white" if variant else None,
             "markersize": 4,
@@ -86,6 +86,11 @@ def _draw_panels(part: SubFigure, rows: Sequence[Row], clock: str, styles: Style
     by_steps.xaxis.set_major_formatter(FuncFormatter(lambda value, _: short_count(round(value))))
     by_steps.set(xlabel="environment steps", ylabel="gap to the optimum (%)")
     by_seconds.set(xlabel=f"{'CPU ' if clock == 'cpu' else ''}seconds of training")
+    if not finite.size:
+        by_steps.yaxis.set_major_locator(NullLocator())
+        by_steps.yaxis.set_minor_locator(NullLocator())
+        for axes in (by_steps, by_seconds):
+            axes.text(0.5, 0.5, "no finite gap", ha="center", transform=axes.transAxes)
 
     handles = []
     for row in rows:
@@ -105,6 +110,13 @@ def _draw_panels(part: SubFigure, rows: Sequence[Row], clock: str, styles: Style
             band = axes.axhspan(top / margin**0.5, top * margin**0.5, color="0.88", zorder=0)
         band.set_label("diverged or off the scale")
         handles.append(band)
+    if (gaps < _LOWEST).any():
+        for axes in (by_steps, by_seconds):
+            band = axes.axhspan(bottom, low * margin**0.3, color="#E3F0F8", zorder=0)
+        band.set_label(f"{short_number(_LOWEST)} or less")
+        handles.append(band)
+    if any(row.constrained for row in rows):
+        handles.append(Line2D([], [], linestyle="", label="† to its constrained optimum"))
     # A label given with its handle is shown even if it starts with an underscore.
     labels = [str(handle.get_label()) for handle in handles]
     legend = by_seconds.legend(

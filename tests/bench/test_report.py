@@ -100,6 +100,23 @@ def test_the_figure_draws_each_mean_against_steps_and_seconds():
     assert by_steps.get_xscale() == by_seconds.get_xscale() == by_steps.get_yscale() == "log"
 
 
+@pytest.mark.parametrize(
+    ("gap", "zero_gain_cost", "words"),
+    [
+        (5, 3.0, {"zero gain"}),
+        (1e-12, 3.0, {"zero gain", "1e-8 or less"}),
+        (-0.1, 3.0, {"zero gain", "1e-8 or less"}),
+        (None, None, {"diverged or off the scale", "no finite gap"}),
+    ],
+)
+def test_the_figure_says_where_a_point_is_not_at_its_value(gap, zero_gain_cost, words):
+    run = stored("a", 0, [gap])
+    run.job.tags["zero_gain_cost"] = zero_gain_cost
+    (rows,) = group([run]).values()
+    axes = gap_figure("title", rows, "cpu", styles_for(rows)).axes[1]
+    assert {text.get_text() for text in (*axes.get_legend().texts, *axes.texts)} == {"a", *words}
+
+
 def test_a_users_text_stays_text(tmp_path, capsys):
     name = "=SUM(1)|[/bold]$\\frac$<b>\n\x1b"
     runs = [stored(name, 0, [1], environment=f"../../{name}", error=name)]
