@@ -49,11 +49,6 @@ def spectral_radius(system: JumpSystem, gains: ArrayLike | None = None) -> float
     return MomentOperator(M, system.transition).radius()
 
 
-def state_moments(system: JumpSystem, gains: ArrayLike, sigma: float = 0.0) -> Array:
-    """The blocks of the paper's χ, Σ γᵗ E[xₜxₜᵀ 1(ωₜ = i)], as (modes, states, states)."""
-    return finite_loop(system, gains, _sigma(sigma)).chi(sigma)
-
-
 @dataclass(frozen=True, eq=False)
 class ClosedLoop:
     """Stabilising gains with their value matrices P, and what follows from them."""
@@ -93,6 +88,7 @@ class ClosedLoop:
         return max(float(start) + _total(visits(system), each_step), 0.0)
 
     def chi(self, sigma: float = 0.0) -> Array:
+        """The blocks of the paper's χ, Σ γᵗ E[xₜxₜᵀ 1(ωₜ = i)], as (modes, states, states)."""
         system = self.system
         noise = np.concatenate([system.noise_matrix, sigma * system.B], axis=2)
         counts = np.where(noise.any(axis=(1, 2)), visits(system), 0.0)

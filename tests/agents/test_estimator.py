@@ -7,7 +7,7 @@ from mjls_agents.estimator import baseline_advantages, estimate
 from mjls_agents.moments import moments
 from mjls_agents.sampling import make_sampler
 from mjls_gym.simulation import simd
-from mjls_gym.theory.closed_loop import state_moments
+from mjls_gym.theory.closed_loop import finite_loop
 
 
 def algorithm_1(episodes, gains, sigma, gamma):
@@ -65,7 +65,7 @@ def test_estimates_agree_statistically_with_the_exact_values(source):
     ]
     exact = dict(
         zip(("gradient", "sigma_gradient"), mjls_gym.gradient(system, gains, 0.3), strict=True),
-        chi=state_moments(system, gains, 0.3),
+        chi=finite_loop(system, gains).chi(0.3),
         cost=mjls_gym.cost(system, gains, 0.3),
     )
     for name, value in exact.items():
