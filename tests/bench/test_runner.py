@@ -226,6 +226,7 @@ def test_the_stored_sample_opens_and_a_newer_version_is_refused(tmp_path):
 @posix
 def test_dask_survives_a_killed_worker_and_gives_the_local_numbers(marks, tmp_path):
     pytest.importorskip("distributed")
+    pytest.importorskip("sb3_contrib")
     from mjls_bench import Sweep
     from mjls_gym import JumpSystem, save_system
 
@@ -268,9 +269,9 @@ def test_dask_survives_a_killed_worker_and_gives_the_local_numbers(marks, tmp_pa
             "def build(env, seed):\n    return LSPI(env, seed=seed)\n"
         )
         save_system(JumpSystem(0.9, 1, 1, 1, [[1]], noise=0.1), "plant.json")
-        sweep = Sweep(
-            environments=["plant.json"], agents=["npg", "far_agent:build"], steps=5000, seeds=2
-        )
+        ppo = {"agent": "ppo", "steps": 200, "settings": {"n_steps": 64, "n_epochs": 2}}
+        agents = ["npg", "far_agent:build", ppo]
+        sweep = Sweep(environments=["plant.json"], agents=agents, steps=5000, seeds=2, episodes=8)
         local = sweep.run("local", workers=1)
         Path("plant.json").unlink()
         Path("far_agent.py").unlink()

@@ -1,0 +1,98 @@
+"""This project's own sweeps, and the results that it publishes."""
+
+import math
+import re
+import shutil
+import tomllib
+import zipfile
+from pathlib import Path
+
+import pytest
+from scipy.stats import trim_mean
+
+from mjls_bench import Report, Sweep
+from mjls_bench.agents import AGENTS
+from mjls_bench.store import Store
+
+pytest.importorskip("sb3_contrib")
+
+ROOT = Path(__file__).parents[2]
+RESULTS = ROOT / "benchmarks" / "results"
+SWEEP = tomllib.loads((RESULTS / "sweep.toml").read_text("utf-8"))
+
+
+@pytest.fixture(scope="module")
+def published(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("published")
+    with zipfile.ZipFile(RESULTS / "runs.zip") as archive:
+        archive.extractall(folder)
+    return folder
+
+
+def test_the_quick_sweep_has_the_paper_and_the_stock_algorithms():
+    names = {job.tags["agent"] for job in Sweep.load(ROOT / "benchmarks" / "quick.toml")._rows}
+    assert names >= {"npg-paper", "ppo", "a2c", "sac", "td3", "ddpg"}
+
+
+def test_the_tuned_agents_were_candidates_on_other_seeds():
+    search = Sweep.load(ROOT / "benchmarks" / "tuning.toml")
+    assert set(search._seeds).isdisjoint(range(SWEEP["seeds"]))
+    candidates = [job.settings["agent"] for job in search._rows]
+    # 0.0003 is the stock learning rate, which the tuned agents leave unsaid.
+    stock_rate = {"learning_rate": 3e-4}
+    for name, unsaid in (("ppo-tuned", stock_rate), ("sac-tuned", stock_rate), ("ars-tuned", {})):
+        agent = AGENTS[name]
+        assert {"factory": agent.factory, "settings": agent.settings | unsaid} in candidates
+
+
+def test_the_published_runs_are_those_of_the_sweep_with_every_agent(published):
+    def row(job):
+        return job.label, job.settings["steps"], job.settings["agent"]
+
+    # Stand-ins under the same names: solving the large system takes seconds.
+    stand_ins = [
+        {"env": "MJLS-structured-v0", "name": each["name"], "settings": {"gamma": 0.9 + i / 100}}
+        for i, each in enumerate(SWEEP["environments"])
+    ]
+    planned = Sweep.load(RESULTS / "sweep.toml", environments=stand_ins)._rows
+    runs = Store(published).runs()
+    assert not any(run.error for run in runs)
+    for seed in range(SWEEP["seeds"]):
+        stored = [run.job for run in runs if run.job.seed == seed]
+        assert sorted(map(row, stored)) == sorted(map(row, planned))
+    for each in SWEEP["environments"]:
+        jobs = [run.job for run in runs if run.job.tags["environment"] == each["name"]]
+        identity = {"id": each["env"], **each.get("settings", {})}
+        assert all(job.settings["environment"] == identity for job in jobs)
+        assert each["name"] == "large" or {job.tags["agent"] for job in jobs} >= set(AGENTS)
+
+
+def test_the_published_report_is_what_the_runs_give(published, tmp_path):
+    Report.load(published).write(tmp_path)
+    for name in ("report.md", "results.csv"):
+        assert (tmp_path / name).read_text("utf-8") == (RESULTS / name).read_text("utf-8")
+    figures = [{path.name for path in folder.glob("gap-*.png")} for folder in (tmp_path, RESULTS)]
+    assert figures[0] == figures[1]
+
+
+def test_a_new_agent_joins_the_published_runs(published, tmp_path):
+    folder = shutil.copytree(published, tmp_path / "mine")
+    mine = {"agent": "npg", "name": "mine", "steps": 1234}
+    Sweep(environments=["MJLS-small-v0"], agents=[mine], seeds=1).run(folder, progress=False)
+    records = Report.load(folder).records()
+    (place,) = {line["environment"] for line in records if line["agent"] == "mine"}
+    assert {line["agent"] for line in records if line["environment"] == place} == {"mine", *AGENTS}
+
+
+def test_the_table_in_the_readme_is_what_the_runs_give(published):
+    text = (ROOT / "README.md").read_text("utf-8")
+    header, *lines = re.findall(r"^\| (agent|`[\w-]+`)[^|]*\|(.*)\|$", text, re.M)
+    records = [line for line in Report.load(published).records() if line["steps"] == 50_000]
+    assert lines
+    for agent, cells in lines:
+        for place, cell in zip(header[1].split("|"), cells.split("|"), strict=True):
+            key = agent.strip("`"), place.strip()
+            gaps = [r["gap_percent"] for r in records if (r["agent"], r["environment"]) == key]
+            words = {"": None, "∞": math.inf, "refuses": math.inf}
+            shown = words[cell.strip()] if cell.strip() in words else float(cell)
+            assert shown == (float(f"{trim_mean(gaps, 0.25):.2g}") if gaps else None), key
