@@ -11,6 +11,9 @@ from typing import Any, Literal
 # Settings that shape the environment an agent is given, and those of the SB3 bridge.
 ENV_SETTINGS = ("observation", "max_episode_steps")
 SB3_SETTINGS = ("n_envs", "normalize")
+SB3_PACKAGES = ("stable_baselines3", "sb3_contrib")
+
+Kind = Literal["learner", "sb3", "custom"]
 
 
 @dataclass(frozen=True)
@@ -30,19 +33,21 @@ class Agent:
         from mjls_bench.jobs import import_object
         from mjls_gym.extras import require
 
-        if self.factory.startswith(("stable_baselines3", "sb3_contrib")):
+        if self.factory.startswith(SB3_PACKAGES):
             require("sb3", f"The agent {self.factory}")
         return import_object(self.factory)
 
     @property
-    def kind(self) -> Literal["learner", "sb3", "custom"]:
-        """Whether the factory is a class of `mjls_agents`, an SB3 algorithm, or neither."""
-        bases = {
-            f"{base.__module__}:{base.__name__}" for base in getattr(self.load(), "__mro__", ())
-        }
-        if "mjls_agents.learner:Learner" in bases:
-            return "learner"
-        return "sb3" if "stable_baselines3.common.base_class:BaseAlgorithm" in bases else "custom"
+    def kind(self) -> Kind:
+        return kind_of(self.load())
+
+
+def kind_of(factory: object) -> Kind:
+    """Whether this is a subclass of `Learner`, an SB3 algorithm, or neither."""
+    bases = {f"{base.__module__}:{base.__name__}" for base in getattr(factory, "__mro__", ())}
+    if "mjls_agents.learner:Learner" in bases:
+        return "learner"
+    return "sb3" if "stable_baselines3.common.base_class:BaseAlgorithm" in bases else "custom"
 
 
 AGENTS = {
@@ -105,7 +110,7 @@ AGENTS = {
 def find_agent(name: str, settings: Mapping[str, Any] | None = None) -> Agent:
     """The agent of this name or "module:factory", with `settings` on top of its own.
 
-    Raises if there is no such agent, it cannot be imported, or it has no such setting.
+    Raises if there is no such agent, it cannot be imported, or the settings do not fit it.
     """
     if name not in AGENTS and ":" not in name:
         raise ValueError(
@@ -117,7 +122,8 @@ def find_agent(name: str, settings: Mapping[str, Any] | None = None) -> Agent:
     factory = agent.load()
     if not callable(factory):
         raise ValueError(f"{name} is neither a function nor a class, so it cannot build an agent.")
-    parameters = inspect.signature(factory).parameters.values()
+    signature = inspect.signature(factory)
+    parameters = signature.parameters.values()
     known = {parameter.name for parameter in parameters} | set(ENV_SETTINGS)
     known |= set(SB3_SETTINGS if agent.kind == "sb3" else ())
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
@@ -126,6 +132,14 @@ def find_agent(name: str, settings: Mapping[str, Any] | None = None) -> Agent:
             raise ValueError(f"{name}: {key} is given to each run, and cannot be a setting.")
         if key not in known and not takes_any:
             raise ValueError(f"{name} has no setting {key!r}.{nearest(key, known)}")
+    if agent.kind == "custom":
+        own = {key: value for key, value in agent.settings.items() if key not in ENV_SETTINGS}
+        try:
+            signature.bind("env", seed=0, **own)
+        except TypeError as error:
+            raise ValueError(
+                f"{name} cannot be called as factory(env, seed=seed, **settings): {error}."
+            ) from error
     return agent
 
 

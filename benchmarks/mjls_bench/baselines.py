@@ -14,6 +14,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper,
 
 from mjls_agents.learner import LearningError
 from mjls_agents.sb3 import JumpVecEnv, ModelPolicy
+from mjls_bench.agents import SB3_PACKAGES
 from mjls_bench.checkpoints import Meter
 from mjls_bench.jobs import import_object
 from mjls_gym.arrays import count
@@ -40,6 +41,10 @@ def build_model(
         n_envs: The number of copies of the environment.
         normalize: Whether to rescale actions to ±1 and use `VecNormalize`, or its keywords.
     """
+    if not isinstance(normalize, bool | Mapping):
+        raise ValueError(
+            f"normalize must be true, false or a table of keywords, got {normalize!r:.60}."
+        )
     env: VecEnv
     if count("n_envs", n_envs) == 1:
         env = DummyVecEnv([lambda: gym.make(env_id, **keywords)])
@@ -79,11 +84,13 @@ def learn(model: BaseAlgorithm, steps: int) -> None:
 
 
 def snapshot(model: BaseAlgorithm) -> tuple[ModelPolicy, object]:
-    """The policy, and a version that changes when it does."""
+    """The policy, and a version that changes when it does, or None if that cannot be told."""
     if not _is_finite(model):
         raise LearningError(_OVERFLOW)
-    changes_with_each_step = model.get_vec_normalize_env() is not None
-    return ModelPolicy(model), None if changes_with_each_step else model._n_updates
+    # A user's subclass need not count its updates, and a normaliser changes with each step.
+    stock = type(model).__module__.startswith(SB3_PACKAGES)
+    counted = stock and model.get_vec_normalize_env() is None
+    return ModelPolicy(model), model._n_updates if counted else None
 
 
 def _is_finite(model: BaseAlgorithm) -> bool:

@@ -73,9 +73,18 @@ def import_object(path: str) -> Any:
     module, _, name = path.partition(":")
     if not all(part.isidentifier() for part in (*module.split("."), name)):
         raise ValueError(f"Expected module:name, such as my_agents:build, got {path!r}.")
-    imported = importlib.import_module(module)
+    try:
+        imported = importlib.import_module(module)
+    except ImportError:
+        raise
+    except Exception as error:
+        raise ImportError(
+            f"Importing {module} raised {type(error).__name__}: {error}. For the traceback, run: "
+            f'python -c "import {module}"'
+        ) from error
     if not hasattr(imported, name):
-        raise ImportError(f"The module {module} has no {name}.")
+        origin = getattr(imported, "__file__", None) or "built in"
+        raise ImportError(f"The module {module} ({origin}) has no {name}.")
     return getattr(imported, name)
 
 

@@ -60,6 +60,12 @@ class Row:
     def diverged(self) -> int:
         return int(np.isinf(self.gaps[:, -1]).sum())
 
+    def fewest_steps(self) -> int:
+        """The fewest steps that a run has used, of those that neither failed nor stopped."""
+        results = (run.result for run in self.runs if not run.error)
+        used = (each["checkpoints"][-1]["steps_used"] for each in results if not each["stopped"])
+        return min(used, default=self.budget)
+
     def steps_to(self, percent: float) -> int | None:
         """The first checkpoint from which the gap stays at or below `percent`."""
         stays = np.maximum.accumulate(self.gap[::-1])[::-1] <= percent

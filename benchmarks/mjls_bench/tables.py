@@ -61,6 +61,11 @@ def notes(rows: Sequence[Row]) -> list[str]:
                 f"† {row.name} is measured against the best gains found under its constraint, a "
                 f"local optimum of cost {row.tags['constrained_cost']:.6g}."
             )
+        if row.tags["kind"] == "custom" and (used := row.fewest_steps()) < row.budget / 2:
+            found.append(
+                f"Warning: {row.name} took only {used:,} of its {row.budget:,} steps on the "
+                "environment it was given. If it learned on another one, its curve is wrong."
+            )
         for outcome, number, reason in row.reasons():
             found.append(f"{row.name} {outcome} in {number} of {len(row.runs)} runs: {reason:.400}")
     return found

@@ -3,29 +3,22 @@
 from __future__ import annotations
 
 import copy
-import importlib
 import math
-import sys
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from types import ModuleType
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 import mjls_gym
 from mjls_agents.learner import BudgetError, LearningError
+from mjls_bench import custom
 from mjls_bench.agents import ENV_SETTINGS, Agent
 from mjls_bench.checkpoints import BudgetSpent, Curve, Meter, MeteredEnv, seed_globally
-from mjls_bench.jobs import module_source
-from mjls_gym.envs.observations import convert
 
 # Keeps the episodes that score a policy apart from those it was trained on.
 _EVALUATION_SEED = 2**32
-
-_INSTALLED: dict[str, bytes] = {}
 
 
 def build(
@@ -66,7 +59,7 @@ def train(
         keywords["system"] = payload["system"]
     chosen = Agent(agent["factory"], agent["settings"])
     if payload["source"] is not None:
-        _install(chosen.factory.partition(":")[0], payload["source"])
+        custom.install(chosen.factory.partition(":")[0], payload["source"])
     env: Any = gym.make(env_id, **keywords).unwrapped
 
     # On the way, episodes cover 78 % of the discounted weight, and the rest is extrapolated.
@@ -102,9 +95,9 @@ def train(
             layout = chosen.settings.get("observation", env.observation)
 
             def snapshot(own: Any) -> tuple[Any, None]:
-                return _policy(own, layout, env.system.n_modes), None
+                return custom.policy_of(own, layout, env.system.n_modes), None
 
-            stopped = _train_metered(make, curve, steps, snapshot, lambda own, n: own.learn(n))
+            stopped = _train_metered(make, curve, steps, snapshot, custom.learn)
     return {"checkpoints": curve.points, "stopped": stopped}
 
 
@@ -157,38 +150,3 @@ def _train_metered(
             "environment it was given. It must learn from that one, or from deep copies of it."
         )
     return None
-
-
-def _policy(agent: Any, layout: str, modes: int) -> Any:
-    """A user's agent, as `evaluate` takes it."""
-    if hasattr(agent, "gains"):
-        return np.asarray(agent.gains)
-    if not hasattr(agent, "predict"):
-        raise TypeError("The factory must return an object with `learn`, and `predict` or `gains`.")
-    if type(agent).__module__.startswith(("stable_baselines3", "sb3_contrib")):
-        from mjls_bench.baselines import snapshot
-
-        return snapshot(agent)[0]
-    return _InLayout(agent, layout, modes)
-
-
-class _InLayout:
-    """Hands an agent its observations in the layout that it was trained on."""
-
-    def __init__(self, agent: Any, layout: str, modes: int) -> None:
-        self._agent, self._layout, self._modes = agent, layout, modes
-
-    def predict(self, observation: Mapping[str, Any], *arguments: Any, **keywords: Any) -> Any:
-        converted = convert(observation, self._layout, self._modes)
-        return self._agent.predict(converted, *arguments, **keywords)
-
-
-def _install(name: str, source: bytes) -> None:
-    """Make sure that the module `name` is this `source`, which a remote worker may not have."""
-    if name not in _INSTALLED and module_source(name) == source:
-        importlib.import_module(name)
-    elif _INSTALLED.get(name) != source:
-        module = sys.modules[name] = ModuleType(name)
-        module.__package__ = name.rpartition(".")[0]
-        exec(compile(source, f"<{name}>", "exec"), vars(module))
-    _INSTALLED[name] = source

@@ -16,6 +16,7 @@ from mjls_bench.agents import Agent, find_agent
 from mjls_bench.checkpoints import checkpoint_steps
 from mjls_bench.cli.app import main
 from mjls_bench.clock import Clock
+from mjls_bench.custom import install
 from mjls_bench.store import Store
 from mjls_bench.training import build, train
 
@@ -45,8 +46,8 @@ class Creeper:
             self.steps += 1
 
 class Flat:
-    def __init__(self, env, seed, gains):
-        self.weights = np.array(gains)[:, 0]
+    def __init__(self, env, seed, weights):
+        self.weights = np.array(weights)[:, 0]
 
     def learn(self, total_timesteps):
         pass
@@ -60,20 +61,63 @@ class Cheat(Creeper):
     def learn(self, total_timesteps):
         pass
 
+class Elsewhere(Creeper):
+    def learn(self, total_timesteps):
+        self.steps = 1000
+
+class NoGains(Flat):
+    gains = None
+
+class Overflow(Creeper):
+    def __init__(self, env, seed, then_raise=False):
+        super().__init__(env, seed)
+        self.then_raise = then_raise
+
+    def learn(self, total_timesteps):
+        for _ in range(150):
+            self.env.step(np.zeros(1))
+        self.steps = np.nan
+        if self.then_raise:
+            raise np.linalg.LinAlgError("SVD did not converge")
+
+def seedless(env):
+    return Creeper(env, 0)
+
 def broken(env, seed):
     if seed == 1:
         raise RuntimeError("no luck")
     return Creeper(env, seed)
 '''
 
+OWN_PPO = """
+import gymnasium as gym
+import numpy as np
+from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+class Uncounted(PPO):
+    def train(self):
+        super().train()
+        self._n_updates = 0
+
+def wrapped(env, seed, subclass):
+    env = gym.wrappers.RescaleAction(env, np.float32(-1), np.float32(1))
+    env = VecNormalize(DummyVecEnv([lambda: env]), norm_obs_keys=["x"])
+    algorithm = Uncounted if subclass else PPO
+    return algorithm("MultiInputPolicy", env, seed=seed, n_steps=64, n_epochs=1, device="cpu")
+"""
+
 
 @pytest.fixture
 def own(tmp_path, monkeypatch):
+    (tmp_path / "own_ppo.py").write_text(OWN_PPO)
+    (tmp_path / "own_typo.py").write_text("def build(:")
     (tmp_path / "own_agents.py").write_text(OWN_AGENTS)
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     yield
-    sys.modules.pop("own_agents", None)
+    for name in ("own_agents", "own_ppo"):
+        sys.modules.pop(name, None)
 
 
 def run(name, steps, env=SMALL, episodes=4, keywords=(), **settings):
@@ -123,10 +167,46 @@ def test_the_final_policy_counts_and_a_diverged_one_has_no_gap(own):
     assert gaps[-1] is None
 
 
+@pytest.mark.parametrize("then_raise", [False, True])
+def test_gains_that_overflow_are_an_outcome_and_keep_the_earlier_points(own, then_raise):
+    result = run("own_agents:Overflow", 200, then_raise=then_raise)
+    gaps = [point["gap_percent"] for point in result["checkpoints"]]
+    assert gaps == [pytest.approx(exact_gap(np.zeros((2, 1, 3)))), None]
+    assert bool(result["stopped"]) == then_raise
+
+
 def test_an_agent_is_scored_on_the_observations_it_asked_for(own):
     gains = mjls_gym.solve(small()).gains.tolist()
-    (point,) = run("own_agents:Flat", 100, observation="flat", gains=gains)["checkpoints"]
+    (point,) = run("own_agents:Flat", 100, observation="flat", weights=gains)["checkpoints"]
     assert point["gap_percent"] == pytest.approx(0, abs=1e-8)
+    (same,) = run("own_agents:NoGains", 100, observation="flat", weights=gains)["checkpoints"]
+    assert same["gap_percent"] == point["gap_percent"]
+
+
+def test_a_subclass_of_an_sb3_algorithm_is_scored_as_its_parent_is(own):
+    pytest.importorskip("sb3_contrib")
+
+    def gaps(name, **settings):
+        points = run(name, 256, keywords={"gamma": 0.9}, **settings)["checkpoints"]
+        return [point["gap_percent"] for point in points]
+
+    assert gaps("own_ppo:wrapped", subclass=True) == gaps("own_ppo:wrapped", subclass=False)
+    stock = gaps("ppo", n_steps=64, n_epochs=1)
+    assert gaps("own_ppo:Uncounted", n_steps=64, n_epochs=1) == stock
+    assert len(set(stock)) == 3
+
+
+def test_an_agent_that_leaves_its_environment_unused_is_pointed_out(own, capsys):
+    agents = "own_agents:Elsewhere,own_agents:Creeper"
+    assert mjls("compare", SMALL, "--agents", agents, "--steps", "200", "--seeds", "1") == 0
+    warned = re.findall(r"Warning: (\S+) took only (\d+) of its 200", capsys.readouterr().out)
+    assert warned == [("own_agents:Elsewhere", "0")]
+
+
+def test_a_module_that_has_travelled_knows_its_file_name(monkeypatch):
+    monkeypatch.setitem(sys.modules, "travelled", None)
+    install("travelled", b"from pathlib import Path\nNAME = Path(__file__).name")
+    assert sys.modules["travelled"].NAME == "travelled.py"
 
 
 def test_steps_taken_elsewhere_fail_the_run(own):
@@ -249,8 +329,12 @@ def test_the_clock_stands_still_during_compilation_and_pauses(monkeypatch):
         ("agents = [{agent = 'npg', settings = {seed = 3}}]", "cannot be a setting"),
         ("agents = [{agent = 'npg', steps = {smal = 3}}]", "no environment named 'smal'"),
         ("agents = ['no_such_module:build']", "no_such_module"),
-        ("agents = ['own_agents:absent']", "has no absent"),
-        ("agents = [{agent = 'own_agents:Flat', settings = {observation = 'x'}}]", "observation"),
+        ("agents = ['own_agents:absent']", "own_agents.py) has no absent"),
+        ("agents = ['own_agents:seedless']", "unexpected keyword argument 'seed'"),
+        ("agents = ['own_agents:Flat']", "missing a required argument: 'weights'"),
+        ("agents = ['own_typo:build']", "SyntaxError: invalid syntax (own_typo.py, line 1)"),
+        ("agents = [{agent = 'ppo', settings = {normalize = 'true'}}]", "normalize must be true"),
+        ("agents = [{agent = 'own_agents:Cheat', settings = {observation = 'x'}}]", "observation"),
         ("environments = ['MJLS-smal-v0']", "Did you mean MJLS-small-v0"),
         ("environments = ['absent.mat']", "absent.mat"),
         ("environments = [{env = 'MJLS-small-v0', settings = {nois = 1}}]", "nois"),
