@@ -13,7 +13,7 @@ import numpy as np
 from mjls_gym.arrays import Array
 from mjls_gym.atomic import StrPath, atomic_write
 from mjls_gym.files import limits
-from mjls_gym.files.errors import damaged, naming
+from mjls_gym.files.errors import damaged, naming, too_new
 from mjls_gym.files.npz import read_npz
 
 FORMAT = "mjls-agent"
@@ -59,12 +59,9 @@ def read_agent(path: StrPath) -> dict[str, Any]:
         ours, version = False, 0
     if not ours:
         raise ValueError(f"{path} is not a saved agent. Give a file written by an agent's save().")
-    if version > VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, and this release reads up to {VERSION}. "
-            "Upgrade mjls-gym."
-        )
     with naming(path):
+        if version > VERSION:
+            raise too_new(version, VERSION)
         _check_sizes(content)
     return dict(content)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from mjls_bench.jobs import Job, Run, to_json
 from mjls_gym.atomic import StrPath, atomic_write
+from mjls_gym.files.errors import naming, too_new
 
 FORMAT = "mjls-run"
 VERSION = 1
@@ -49,6 +50,10 @@ class Store:
         """Every intact run."""
         return [run for path in sorted(self.folder.glob("*.json")) if (run := _read(path))]
 
+    def damaged(self) -> list[Path]:
+        """The files that `runs` passes over."""
+        return [path for path in sorted(self.folder.glob("*.json")) if _read(path) is None]
+
 
 def _read(path: Path) -> Run | None:
     try:
@@ -59,10 +64,8 @@ def _read(path: Path) -> Run | None:
         return None
     version = record.get("version")
     if isinstance(version, int) and version > VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, and this mjls-gym reads up to {VERSION}. "
-            "Upgrade mjls-gym."
-        )
+        with naming(path):
+            raise too_new(version, VERSION)
     for name, kind in (_JOB_FIELDS | _RUN_FIELDS).items():
         if name not in record or not isinstance(record[name], kind):
             return None

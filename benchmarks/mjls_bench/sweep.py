@@ -16,6 +16,7 @@ from mjls_bench.report import Report
 from mjls_bench.runner import run_jobs
 from mjls_gym.arrays import count
 from mjls_gym.atomic import StrPath
+from mjls_gym.files.errors import too_new
 from mjls_gym.files.text import read_text
 
 VERSION = 1
@@ -92,10 +93,7 @@ class Sweep:
             content = tomllib.loads(read_text(path))
             version = count("version", content.pop("version", VERSION))
             if version > VERSION:
-                raise ValueError(
-                    f"it has format version {version}, and this mjls-gym reads up to {VERSION}. "
-                    "Upgrade mjls-gym."
-                )
+                raise too_new(version, VERSION)
             _check_keys("the sweep", content, ("steps", "seeds", "episodes"), _LISTS)
             content["environments"] = [
                 _beside(path, table)

@@ -19,6 +19,13 @@ def naming(path: StrPath) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from error
 
 
+def too_new(version: int | str, newest: int) -> ValueError:
+    return ValueError(
+        f"the file has format version {version}, and this release reads up to {newest}. "
+        "Upgrade mjls-gym."
+    )
+
+
 def damaged(reason: object) -> ValueError:
     return ValueError(
         f"the file is damaged or cut short ({str(reason)[:120].rstrip('.')}). "

@@ -10,6 +10,7 @@ import numpy as np
 
 from mjls_gym.atomic import StrPath, atomic_write
 from mjls_gym.files import text
+from mjls_gym.files.errors import too_new
 from mjls_gym.files.layout import ModeAxis
 from mjls_gym.files.mat import read_mat
 from mjls_gym.files.npz import read_npz
@@ -58,10 +59,7 @@ def read_variables(path: StrPath, kind: str) -> tuple[dict[str, Variable], bool]
     if version is None or version < 1:
         raise ValueError(f"its format version is missing or broken. It should be {VERSION}.")
     if version != VERSION:
-        raise ValueError(
-            f"its format is of version {version:g}, and this release reads version {VERSION}. "
-            "Upgrade mjls-gym."
-        )
+        raise too_new(f"{version:g}", VERSION)
     return variables, True
 
 
