@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -141,6 +141,12 @@ def find_agent(name: str, settings: Mapping[str, Any] | None = None) -> Agent:
                 f"{name} cannot be called as factory(env, seed=seed, **settings): {error}."
             ) from error
     return agent
+
+
+def split_names(values: Iterable[str], known: Collection[str] = ()) -> list[str]:
+    """The names in `values`, which may list several with commas. A known name is left whole."""
+    parts = ([value] if value in known else map(str.strip, value.split(",")) for value in values)
+    return [name for part in parts for name in part if name]
 
 
 def nearest(word: str, known: Iterable[str]) -> str:

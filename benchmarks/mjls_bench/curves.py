@@ -22,6 +22,7 @@ Styles = dict[str, dict[str, Any]]
 COLOURS = (
     *("#0072B2", "#56B4E9", "#009E73", "#CC79A7", "#D55E00", "#E69F00"),
     *("#000000", "#882255", "#999933", "#332288", "#44AA99"),
+    *("#AA4499", "#117733", "#661100"),
 )
 _MARKERS = "osD^vP<>hXp*"
 _DASHES = ("-", "--", ":", "-.")
@@ -99,7 +100,7 @@ def _draw_panels(part: SubFigure, rows: Sequence[Row], clock: str, styles: Style
         # Before its first iteration a learner has taken no time worth showing.
         seconds = np.where(row.median("steps_used") > 0, row.median(f"{clock}_seconds"), math.nan)
         _draw_curve(by_seconds, seconds, row, (low, top), style)
-        handles.append(Line2D([], [], label=one_line(row.label)[:40], **style))
+        handles.append(Line2D([], [], label=_shortened(one_line(row.label)), **style))
     if math.isfinite(zero):
         for axes in (by_steps, by_seconds):
             line = axes.axhline(zero, color="0.45", linewidth=1, linestyle=(0, (6, 3)), zorder=1)
@@ -124,6 +125,11 @@ def _draw_panels(part: SubFigure, rows: Sequence[Row], clock: str, styles: Style
     )
     for text in legend.get_texts():
         text.set_parse_math(False)
+
+
+def _shortened(label: str) -> str:
+    """Namesakes differ at the end, so the middle goes."""
+    return label if len(label) <= 40 else f"{label[:23]}…{label[-16:]}"
 
 
 def _draw_curve(

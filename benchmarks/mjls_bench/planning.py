@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -98,10 +98,21 @@ def plan(problem: Problem, name: str, agent: Agent, steps: int, episodes: int | 
     )
 
 
-def import_from(folder: Path) -> None:
-    """Let "module:factory" name a module in `folder`. Installed modules take precedence."""
+def import_from(folder: Path, agents: Iterable[str] = ()) -> None:
+    """Let "module:factory" name a module in `folder`, after those that can be found already.
+
+    Warns if one of those hides the file of one of these `agents`.
+    """
     if str(folder.resolve()) not in sys.path:
         sys.path.append(str(folder.resolve()))
+    for module in {agent.partition(":")[0] for agent in agents if ":" in agent}:
+        file = folder / f"{module.replace('.', '/')}.py"
+        if file.is_file() and module_source(module) != file.read_bytes():
+            warnings.warn(
+                f"{file} is not used, since another module called {module} is found first. "
+                "Rename the file.",
+                stacklevel=3,
+            )
 
 
 def _try_settings(problem: Problem, name: str, agent: Agent) -> None:

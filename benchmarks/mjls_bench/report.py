@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -10,7 +11,7 @@ from rich.console import Console
 from rich.text import Text
 
 from mjls_bench import tables
-from mjls_bench.agents import nearest
+from mjls_bench.agents import nearest, split_names
 from mjls_bench.jobs import Run, to_json
 from mjls_bench.planning import TRAIN
 from mjls_bench.rows import Row, group
@@ -29,6 +30,9 @@ from mjls_gym.atomic import StrPath, atomic_write, check_writable
 ClockName = Literal["wall", "cpu"]
 
 PAGE, CSV = "report.md", "results.csv"
+
+_TITLE = "# Benchmark report"
+_OPENINGS = {PAGE: _TITLE, CSV: "environment,agent,seed,"}
 
 _METHOD = """\
 The gap is the cost above the exact optimum, in percent: the interquartile mean over seeds of the
@@ -52,7 +56,13 @@ class Report:
     @classmethod
     def load(cls, folder: StrPath) -> Report:
         """The report on every run of a comparison that is stored in `folder`."""
-        runs = [run for run in Store(folder).runs() if run.job.function == TRAIN]
+        runs = stored_runs(folder)
+        if damaged := Store(folder).damaged():
+            warnings.warn(
+                f"Damaged files are left out: {len(damaged)}, as {damaged[0]}. The sweep that "
+                "made them does those runs again.",
+                stacklevel=2,
+            )
         if not runs:
             raise FileNotFoundError(
                 f"{folder} holds no runs of a comparison. Give the folder that `mjls compare` "
@@ -132,6 +142,7 @@ class Report:
     def _headline(self, agents: Collection[str]) -> tuple[str, list[Row]]:
         name, rows = next(iter(self._sections.items()))
         known = [row.name for row in rows]
+        agents = split_names(agents, known)
         for agent in agents:
             if agent not in known:
                 raise ValueError(f"{name} has no runs of {agent!r}.{nearest(agent, known)}")
@@ -139,7 +150,7 @@ class Report:
 
     def _page(self, clock: str, figures: Sequence[str]) -> str:
         blocks = [
-            "# Benchmark report",
+            _TITLE,
             f"{_METHOD}{_CLOCKS[clock]}: the median over seeds, on one thread, without\n"
             f"evaluation, imports or compilation. Every checkpoint is in [{CSV}]({CSV}).",
         ]
@@ -169,10 +180,18 @@ class Report:
         return [["agent", "built by", "settings"], *map(list, lines)]
 
 
+def stored_runs(folder: StrPath) -> list[Run]:
+    """The runs of comparisons in `folder`."""
+    return [run for run in Store(folder).runs() if run.job.function == TRAIN]
+
+
 def check_report_folder(folder: Path) -> None:
     """Raise if a report in `folder` would replace files that no comparison there has written."""
-    if not any(run.job.function == TRAIN for run in Store(folder).runs()):
+    if not stored_runs(folder):
         for path in (folder / PAGE, folder / CSV, *folder.glob("gap-*.png")):
+            check_writable(path, overwrite=False)
+    for name, opening in _OPENINGS.items():
+        if (path := folder / name).is_file() and not path.read_bytes().startswith(opening.encode()):
             check_writable(path, overwrite=False)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -91,15 +91,15 @@ def group(runs: Iterable[Run]) -> dict[str, list[Row]]:
     rows = [Row(same) for same in _split(runs, lambda run: run.job.settings)]
     rows.sort(key=lambda row: (row.tags["order"], row.name, row.budget))
     sections = _split(rows, lambda row: row.settings["environment"])
-    names = Counter(section[0].tags["environment"] for section in sections)
+    # Where sweeps share an environment, it has the place and the name that most rows give it.
+    sections.sort(key=lambda section: _usual(row.tags["order"][0] for row in section))
+    names = [_usual(row.tags["environment"] for row in section) for section in sections]
     grouped = {}
-    for section in sections:
+    for name, section in zip(names, sections, strict=True):
         for namesakes in _split(section, lambda row: row.name):
             _tell_apart(namesakes)
-        name = section[0].tags["environment"]
-        if names[name] > 1:
-            name += f" [{digest(to_json(section[0].settings['environment']).encode())[:6]}]"
-        grouped[name] = section
+        mark = f" [{_short_digest(section[0].settings['environment'])}]"
+        grouped[name + mark if names.count(name) > 1 else name] = section
     return grouped
 
 
@@ -110,14 +110,31 @@ def _split(items: Iterable[Any], key: Callable[[Any], object]) -> list[list[Any]
     return list(parts.values())
 
 
+def _usual(values: Iterable[Any]) -> Any:
+    return Counter(values).most_common(1)[0][0]
+
+
+def _short_digest(value: object) -> str:
+    return digest(to_json(value).encode())[:6]
+
+
 def _tell_apart(rows: list[Row]) -> None:
     """Add to the names of these rows the settings in which they differ."""
-    flat = [
-        row.settings["agent"] | row.settings["agent"]["settings"] | row.settings for row in rows
-    ]
-    keys = sorted(set().union(*flat) - {"agent", "settings", "environment"})
-    differing = [key for key in keys if any(each.get(key) != flat[0].get(key) for each in flat)]
-    for row, settings in zip(rows, flat, strict=True):
-        if differing:
-            words = (f"{key}={settings.get(key, 'default')!s:.24}" for key in differing)
-            row.name += f" [{', '.join(words)}]"
+    if len(rows) == 1:
+        return
+    flat = [dict(_leaves(row.settings)) for row in rows]
+    paths = sorted(set().union(*flat), key=lambda path: path[::-1])
+    differing = [path for path in paths if any(f.get(path) != flat[0].get(path) for f in flat)]
+    words = [[f"{path[-1]}={f.get(path, 'default')!s:.24}" for path in differing] for f in flat]
+    for row, own in zip(rows, words, strict=True):
+        # Values that are cut short may look alike.
+        mark = [_short_digest(row.settings)] if words.count(own) > 1 else []
+        row.name += f" [{', '.join(own + mark)}]"
+
+
+def _leaves(table: dict[str, Any], *path: str) -> Iterator[tuple[tuple[str, ...], Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, *path, key)
+        else:
+            yield (*path, key), value

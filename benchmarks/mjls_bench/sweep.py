@@ -9,7 +9,7 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
-from mjls_bench.agents import Agent, find_agent, nearest
+from mjls_bench.agents import Agent, find_agent, nearest, split_names
 from mjls_bench.jobs import Job
 from mjls_bench.planning import Problem, import_from, plan
 from mjls_bench.report import Report
@@ -63,13 +63,7 @@ class Sweep:
         problems = [_problem(table) for table in _tables("environments", environments, "env")]
         names = [problem.name for problem in problems]
         _check_unique("environments", names)
-        tables = _tables("agents", agents, "agent")
-        _check_names("agent", only or (), [_agent_name(table) for table in tables])
-        entries = {
-            row: _entry(table, steps, names)
-            for row, table in enumerate(tables)
-            if not only or _agent_name(table) in only
-        }
+        entries = {row: _entry(table, steps, names) for row, table in _kept(agents, only).items()}
         self._rows: list[Job] = []
         for place, problem in enumerate(problems):
             chosen = {row: each for row, each in entries.items() if problem.name in each.budgets}
@@ -99,9 +93,14 @@ class Sweep:
                 _beside(path, table)
                 for table in _tables("environments", content["environments"], "env")
             ]
-            if "steps" in changes:
-                _check_steps_apply((content | changes)["agents"], changes.get("only"))
-            import_from(path.parent)
+            kept = _kept((content | changes)["agents"], changes.get("only")).values()
+            # Whoever shortens a sweep must not get the long one in silence.
+            if "steps" in changes and all("steps" in table for table in kept):
+                raise ValueError(
+                    "each agent has its own steps, so the steps given (--steps) would change "
+                    "nothing. Edit those in a copy of the file."
+                )
+            import_from(path.parent, [table["agent"] for table in kept])
             return cls(**(content | changes))
         except (ValueError, RecursionError) as error:
             raise ValueError(f"{path}: {error}") from error
@@ -184,14 +183,13 @@ def _check_unique(where: str, names: Sequence[str]) -> None:
             raise ValueError(f"Two {where} are called {name!r}. Remove one, or give it a name.")
 
 
-def _check_steps_apply(agents: object, only: Collection[str] | None) -> None:
-    """Whoever shortens a sweep must not get the long one in silence."""
-    kept = [t for t in _tables("agents", agents, "agent") if not only or _agent_name(t) in only]
-    if kept and all("steps" in table for table in kept):
-        raise ValueError(
-            "each agent has its own steps, so the steps given (--steps) would change nothing. "
-            "Edit those in a copy of the file."
-        )
+def _kept(agents: object, only: Collection[str] | None) -> dict[int, dict[str, Any]]:
+    """The tables of the agents that `only` names, by their place in the list."""
+    tables = _tables("agents", agents, "agent")
+    known = [_agent_name(table) for table in tables]
+    wanted = split_names(only or (), known) or known
+    _check_names("agent", wanted, known)
+    return {row: table for row, table in enumerate(tables) if known[row] in wanted}
 
 
 def _seeds(seeds: object) -> list[int]:

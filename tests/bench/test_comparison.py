@@ -381,6 +381,42 @@ def test_compare_does_not_replace_a_report_that_is_not_its_own(own, capsys):
     assert Path("report.md").read_text() == "mine"
 
 
+def test_a_folder_of_runs_keeps_a_page_of_the_users_and_tells_of_other_runs(own, capsys):
+    command = ["compare", SMALL, "--agents", "own_agents:Creeper", "--steps", "100", "--out", "out"]
+    assert mjls(*command, "--seeds", "2") == 0
+    assert "Other runs" not in capsys.readouterr().out
+    Path("out/report.md").write_text("mine")
+    assert mjls(*command, "--seeds", "1") == mjls("report", "out") == 1
+    assert Path("out/report.md").read_text() == "mine"
+    assert mjls(*command, "--seeds", "1", "--overwrite") == 0
+    assert "Other runs stored there: 1." in capsys.readouterr().out
+
+
+def test_a_name_with_a_comma_can_be_chosen(own):
+    agents = "['npg', {agent = 'own_agents:Creeper', name = 'slow, steady'}]"
+    Path("sweep.toml").write_text(f"environments = ['{SMALL}']\nagents = {agents}\nseeds = 1")
+    assert mjls("compare", "sweep.toml", "--agents", "slow, steady", "--steps", "100") == 0
+    assert [run.job.tags["agent"] for run in Store("results/sweep").runs()] == ["slow, steady"]
+    assert mjls("report", "results/sweep", "--headline", "slow, steady") == 0
+
+
+def test_the_module_beside_a_sweep_comes_before_one_in_the_current_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [entry for entry in sys.path if entry])
+    Path("there").mkdir()
+    Path("twin.py").write_text(OWN_AGENTS)
+    Path("there/twin.py").write_text(OWN_AGENTS.replace("1e-4", "2e-4"))
+    for folder in (".", "there"):
+        text = f"environments = ['{SMALL}']\nagents = ['twin:Creeper']\nseeds = 1\nsteps = 100"
+        Path(folder, "sweep.toml").write_text(text)
+    assert mjls("compare", "there/sweep.toml", "--out", "out") == 0
+    (line,) = Report.load("out").records()
+    assert line["gap_percent"] == pytest.approx(exact_gap(np.full((2, 1, 3), 0.02)))
+    with pytest.warns(UserWarning, match="twin.py is not used"):
+        Sweep.load("sweep.toml")
+    del sys.modules["twin"]
+
+
 def test_files_are_identified_by_content(own):
     def compare(path):
         agents = ["own_agents:Creeper"]

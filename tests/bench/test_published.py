@@ -12,6 +12,8 @@ from scipy.stats import trim_mean
 
 from mjls_bench import Report, Sweep
 from mjls_bench.agents import AGENTS
+from mjls_bench.curves import styles_for
+from mjls_bench.rows import group
 from mjls_bench.store import Store
 
 pytest.importorskip("sb3_contrib")
@@ -78,10 +80,12 @@ def test_the_published_report_is_what_the_runs_give(published, tmp_path):
 def test_a_new_agent_joins_the_published_runs(published, tmp_path):
     folder = shutil.copytree(published, tmp_path / "mine")
     mine = {"agent": "npg", "name": "mine", "steps": 1234}
-    Sweep(environments=["MJLS-small-v0"], agents=[mine], seeds=1).run(folder, progress=False)
-    records = Report.load(folder).records()
-    (place,) = {line["environment"] for line in records if line["agent"] == "mine"}
-    assert {line["agent"] for line in records if line["environment"] == place} == {"mine", *AGENTS}
+    Sweep(environments=["MJLS-solar-v0"], agents=[mine], seeds=1).run(folder, progress=False)
+    sections = group(Store(folder).runs())
+    assert list(sections) == [each["name"] for each in SWEEP["environments"]]
+    assert {row.name for row in sections["solar"]} == {"mine", *AGENTS}
+    colours = [style["color"] for style in styles_for(sections["solar"]).values()]
+    assert colours.count(styles_for(sections["solar"])["mine"]["color"]) == 1
 
 
 def test_the_table_in_the_readme_is_what_the_runs_give(published):

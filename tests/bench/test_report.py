@@ -90,6 +90,25 @@ def test_namesakes_with_other_settings_get_rows_of_their_own():
     assert sorted(len(row.runs) for row in rows) == [1, 2]
 
 
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({"kwargs": {"log_std_init": -1.0, "net": [8]}}, {"kwargs": {"log_std_init": -1.0}}),
+        ({"gains": [*range(30), 1]}, {"gains": [*range(30), 2]}),
+        ({"steps": 1}, {"steps": 2}),
+        ({"rate": 1}, {"rate": "1"}),
+        ({"rate": "default"}, {}),
+        ({"rate": None}, {"rate": {}}),
+    ],
+)
+def test_namesakes_differ_in_name_whatever_their_settings(first, second):
+    runs = [stored("an agent with a long name", 0, [1], **each) for each in (first, second)]
+    assert len({line["agent"] for line in Report(runs).records()}) == 2
+    (rows,) = group(runs).values()
+    legend = gap_figure("title", rows, "cpu", styles_for(rows)).axes[1].get_legend()
+    assert legend.texts[0].get_text() != legend.texts[1].get_text()
+
+
 def test_the_figure_draws_each_mean_against_steps_and_seconds():
     runs = [stored("a", seed, [40 + seed, 4 + seed, None]) for seed in range(3)]
     (rows,) = group(runs).values()
@@ -145,6 +164,14 @@ def test_a_report_replaces_nothing_unasked(tmp_path):
         report.write(tmp_path, headline=["c"], overwrite=True)
     report.write(tmp_path, headline=["a"], overwrite=True)
     assert (tmp_path / "headline.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_damaged_run_is_not_left_out_in_silence(tmp_path):
+    folder = shutil.copytree(SAMPLE, tmp_path / "sample")
+    path = next(folder.glob("runs/*.json"))
+    path.write_bytes(path.read_bytes()[:100])
+    with pytest.warns(UserWarning, match=f"left out: 1, as .*{path.name}"):
+        Report.load(folder)
 
 
 def test_a_folder_without_runs_is_a_clear_error(tmp_path):

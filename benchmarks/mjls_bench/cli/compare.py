@@ -7,9 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
-from mjls_bench.agents import AGENTS
+from mjls_bench.agents import AGENTS, split_names
 from mjls_bench.cli.options import Overwrite, with_env_options
-from mjls_bench.cli.report import Clock, ClockOption, names
+from mjls_bench.cli.report import Clock, ClockOption, announce, check_names
 
 Workers = Annotated[
     int | None,
@@ -71,14 +71,13 @@ def compare(
     Runs are stored as they finish: the same command again does only what is missing.
     """
     from mjls_bench.planning import import_from
-    from mjls_bench.report import check_report_folder
+    from mjls_bench.report import check_report_folder, stored_runs
     from mjls_bench.sweep import Sweep
     from mjls_bench.text import file_stem
 
-    import_from(Path())
     given = {"steps": steps, "seeds": None if seeds is None else _seeds(seeds)}
     changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
-    chosen = None if agents is None else names("--agents", agents)
+    check_names("--agents", agents)
     out = out or Path("results", file_stem(Path(target).stem))
     if not overwrite:
         check_report_folder(out)
@@ -88,18 +87,23 @@ def compare(
                 f"{target} is a sweep: put {', '.join(keywords)} in the settings of its "
                 "environments, not on the command line."
             )
-        sweep = Sweep.load(target, only=chosen, **changes)
+        import_from(Path(target).parent)
+        import_from(Path())
+        sweep = Sweep.load(target, only=agents, **changes)
     else:
+        chosen = split_names(agents) if agents else _default_agents()
+        import_from(Path(), chosen)
         changes = {"steps": 10_000, "seeds": 3} | changes
         sweep = Sweep(
             environments=[{"env": target, "settings": keywords}],
-            agents=chosen or _default_agents(),
+            agents=chosen,
             **changes,
         )
     report = sweep.run(out, workers=workers, scheduler=scheduler)
     report.show(clock=clock.value)
-    page = report.write(out, clock=clock.value, overwrite=True)
-    print(f"\nThe report is {page}; the figures and results.csv are beside it.")
+    announce(report.write(out, clock=clock.value, overwrite=True))
+    if (others := len(stored_runs(out)) - len(report._runs)) > 0:
+        print(f"Other runs stored there: {others}. To report on all: mjls report {out}")
     if report.failures:
         print(
             f"Error: {len(report.failures)} of the runs failed. Their files in {out / 'runs'} hold "

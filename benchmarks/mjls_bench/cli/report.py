@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from mjls_bench.agents import split_names
 from mjls_bench.cli.options import Overwrite
 
 
@@ -20,12 +21,13 @@ ClockOption = Annotated[
 ]
 
 
-def names(option: str, values: Iterable[str]) -> list[str]:
-    """The names given to an option that may be repeated, or list them with commas."""
-    found = [name.strip() for value in values for name in value.split(",") if name.strip()]
-    if not found:
+def check_names(option: str, values: Iterable[str] | None) -> None:
+    if values is not None and not split_names(values):
         raise ValueError(f"{option} needs at least one name.")
-    return found
+
+
+def announce(page: Path) -> None:
+    print(f"\nThe report is {page}; the figures and results.csv are beside it.")
 
 
 def report(
@@ -42,15 +44,14 @@ def report(
     overwrite: Overwrite = False,
 ) -> None:
     """Rebuild the tables, figures and CSV file from every run stored in a folder."""
-    from mjls_bench.report import Report
+    from mjls_bench.report import Report, check_report_folder
 
+    check_names("--headline", headline)
     stored = Report.load(folder)
     out = out or folder
-    page = stored.write(
-        out,
-        clock=clock.value,
-        headline=names("--headline", headline) if headline else (),
-        overwrite=overwrite or out.resolve() == folder.resolve(),
-    )
+    if not overwrite and out.resolve() == folder.resolve():
+        check_report_folder(folder)
+        overwrite = True
+    page = stored.write(out, clock=clock.value, headline=headline or (), overwrite=overwrite)
     stored.show(clock=clock.value)
-    print(f"\nThe report is {page}; the figures and results.csv are beside it.")
+    announce(page)
