@@ -1,5 +1,6 @@
 """This project's own sweeps, and the results that it publishes."""
 
+import csv
 import math
 import re
 import shutil
@@ -36,15 +37,23 @@ def test_the_quick_sweep_has_the_paper_and_the_stock_algorithms():
     assert names >= {"npg-paper", "ppo", "a2c", "sac", "td3", "ddpg"}
 
 
-def test_the_tuned_agents_were_candidates_on_other_seeds():
+def test_the_tuned_agents_won_the_search_on_other_seeds():
     search = Sweep.load(ROOT / "benchmarks" / "tuning.toml")
     assert set(search._seeds).isdisjoint(range(SWEEP["seeds"]))
-    candidates = [job.settings["agent"] for job in search._rows]
+    with (RESULTS / "tuning.csv").open(encoding="utf-8") as file:
+        final = [line for line in csv.DictReader(file) if line["steps"] == line["budget"]]
+
+    def mean_gap(job):
+        gaps = [float(line["gap_percent"]) for line in final if line["agent"] == job.tags["agent"]]
+        assert len(gaps) == len(search._seeds)
+        return sum(gaps) / len(gaps)
+
     # 0.0003 is the stock learning rate, which the tuned agents leave unsaid.
     stock_rate = {"learning_rate": 3e-4}
     for name, unsaid in (("ppo-tuned", stock_rate), ("sac-tuned", stock_rate), ("ars-tuned", {})):
         agent = AGENTS[name]
-        assert {"factory": agent.factory, "settings": agent.settings | unsaid} in candidates
+        rivals = [job for job in search._rows if job.settings["agent"]["factory"] == agent.factory]
+        assert min(rivals, key=mean_gap).settings["agent"]["settings"] == agent.settings | unsaid
 
 
 def test_the_published_runs_are_those_of_the_sweep_with_every_agent(published):
