@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import json
 import tomllib
+import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike, fspath
@@ -17,7 +19,7 @@ from mjls_bench.runner import run_jobs
 from mjls_gym.arrays import count
 from mjls_gym.atomic import StrPath
 from mjls_gym.files.errors import too_new
-from mjls_gym.files.text import read_text
+from mjls_gym.files.text import is_unicode, read_text
 
 VERSION = 1
 
@@ -85,6 +87,14 @@ class Sweep:
         path = Path(path)
         try:
             content = tomllib.loads(read_text(path))
+            if not (
+                json.dumps(content, ensure_ascii=False, default=str).isascii() or is_unicode(path)
+            ):
+                warnings.warn(
+                    f"{path} is not in UTF-8, so names outside ASCII may be misread. "
+                    "Save it as UTF-8.",
+                    stacklevel=2,
+                )
             version = count("version", content.pop("version", VERSION))
             if version > VERSION:
                 raise too_new(version, VERSION)

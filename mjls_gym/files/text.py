@@ -25,6 +25,16 @@ def read_text(path: Path) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ").replace("\u2212", "-")
 
 
+def is_unicode(path: Path) -> bool:
+    """If not, `read_text` has to guess the code page, and may get all but ASCII wrong."""
+    data = path.read_bytes()
+    try:
+        data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
 def _decode(data: bytes) -> str:
     """Numbers and keys are ASCII, which code pages share: a wrong one hurts notes only."""
     # In Japanese Windows's, half a character can look like a backslash.

@@ -467,3 +467,12 @@ def test_a_sweep_file_is_read_as_windows_saves_it(encoding, tmp_path):
     text = '# Größe\r\nenvironments = ["MJLS-small-v0"]\r\nagents = ["npg"]\r\nsteps = 1234\r\n'
     (tmp_path / "sweep.toml").write_bytes(text.encode(encoding))
     assert Sweep.load(tmp_path / "sweep.toml")._rows[0].settings["steps"] == 1234
+
+
+@pytest.mark.parametrize(("encoding", "warned"), [("utf-8", 0), ("utf-16", 0), ("cp1252", 1)])
+def test_a_name_in_a_guessed_code_page_is_warned_of(encoding, warned, tmp_path, recwarn):
+    text = f'environments = ["{SMALL}"]\nagents = [{{ agent = "npg", name = "Größe" }}]'
+    (tmp_path / "sweep.toml").write_bytes(text.encode(encoding))
+    (job,) = Sweep.load(tmp_path / "sweep.toml")._rows
+    assert sum("Save it as UTF-8" in str(each.message) for each in recwarn) == warned
+    assert warned or job.tags["agent"] == "Größe"
