@@ -56,8 +56,9 @@ class Report:
     @classmethod
     def load(cls, folder: StrPath) -> Report:
         """The report on every run of a comparison that is stored in `folder`."""
-        runs = stored_runs(folder)
-        if damaged := Store(folder).damaged():
+        files = Store(folder).files()
+        runs = _of_comparisons(files.values())
+        if damaged := [path for path, run in files.items() if run is None]:
             warnings.warn(
                 f"Damaged files are left out: {len(damaged)}, as {damaged[0]}. The sweep that "
                 "made them does those runs again.",
@@ -182,7 +183,11 @@ class Report:
 
 def stored_runs(folder: StrPath) -> list[Run]:
     """The runs of comparisons in `folder`."""
-    return [run for run in Store(folder).runs() if run.job.function == TRAIN]
+    return _of_comparisons(Store(folder).runs())
+
+
+def _of_comparisons(runs: Iterable[Run | None]) -> list[Run]:
+    return [run for run in runs if run and run.job.function == TRAIN]
 
 
 def check_report_folder(folder: Path) -> None:
@@ -190,6 +195,11 @@ def check_report_folder(folder: Path) -> None:
     if not stored_runs(folder):
         for path in (folder / PAGE, folder / CSV, *folder.glob("gap-*.png")):
             check_writable(path, overwrite=False)
+    check_own_report(folder)
+
+
+def check_own_report(folder: Path) -> None:
+    """Raise if the page or the CSV file in `folder` does not open as a report's does."""
     for name, opening in _OPENINGS.items():
         if (path := folder / name).is_file() and not path.read_bytes().startswith(opening.encode()):
             check_writable(path, overwrite=False)

@@ -29,15 +29,10 @@ class Store:
     def __init__(self, folder: StrPath) -> None:
         self.folder = Path(folder) / "runs"
 
-    def get(self, job: Job) -> Run | None:
-        """The stored run of `job`, or None if there is none or its file is damaged."""
-        run = _read(self.folder / f"{job.key}.json")
-        return None if run is None else replace(run, job=job)
-
     def finished(self, job: Job) -> Run | None:
-        """The same, but None for a failed run too: what is None here has to be run."""
-        run = self.get(job)
-        return None if run is None or run.error else run
+        """The stored run of `job`, or None if it has to be run: it is absent, damaged or failed."""
+        run = _read(self.folder / f"{job.key}.json")
+        return None if run is None or run.error else replace(run, job=job)
 
     def put(self, run: Run) -> None:
         record = {"format": FORMAT, "version": VERSION}
@@ -48,11 +43,11 @@ class Store:
 
     def runs(self) -> list[Run]:
         """Every intact run."""
-        return [run for path in sorted(self.folder.glob("*.json")) if (run := _read(path))]
+        return [run for run in self.files().values() if run]
 
-    def damaged(self) -> list[Path]:
-        """The files that `runs` passes over."""
-        return [path for path in sorted(self.folder.glob("*.json")) if _read(path) is None]
+    def files(self) -> dict[Path, Run | None]:
+        """The run in each file, or None where the file is damaged."""
+        return {path: _read(path) for path in sorted(self.folder.glob("*.json"))}
 
 
 def _read(path: Path) -> Run | None:

@@ -87,7 +87,7 @@ def compare(
                 f"{target} is a sweep: put {', '.join(keywords)} in the settings of its "
                 "environments, not on the command line."
             )
-        import_from(Path(target).parent)
+        import_from(Path(target).parent)  # Ahead of the current folder.
         import_from(Path())
         sweep = Sweep.load(target, only=agents, **changes)
     else:

@@ -44,13 +44,13 @@ def report(
     overwrite: Overwrite = False,
 ) -> None:
     """Rebuild the tables, figures and CSV file from every run stored in a folder."""
-    from mjls_bench.report import Report, check_report_folder
+    from mjls_bench.report import Report, check_own_report
 
     check_names("--headline", headline)
     stored = Report.load(folder)
     out = out or folder
     if not overwrite and out.resolve() == folder.resolve():
-        check_report_folder(folder)
+        check_own_report(folder)
         overwrite = True
     page = stored.write(out, clock=clock.value, headline=headline or (), overwrite=overwrite)
     stored.show(clock=clock.value)
