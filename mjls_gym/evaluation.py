@@ -18,6 +18,9 @@ from mjls_gym.theory.closed_loop import as_gains, close_loop
 from mjls_gym.theory.riccati import Solution, solve_quietly
 from mjls_gym.theory.structured import StructuredSolution
 
+# Stored runs record this. Raise it whenever a policy can get another score than before.
+REVISION = 2
+
 # States (episodes, states) and modes (episodes,) to actions (episodes, inputs).
 Controller = Callable[[Array, Array], Array]
 

@@ -48,6 +48,14 @@ class Learner(ABC):
 
     _kind: ClassVar[str]
 
+    # Stored runs record this. A learner raises its own whenever what it learns changes.
+    _revision: ClassVar[int] = 1
+
+    @classmethod
+    def _revision_for(cls, settings: Mapping[str, Any]) -> int:
+        """The last revision that changed what is learned with these constructor keywords."""
+        return cls._revision
+
     def __init__(
         self,
         env: Env | Sampler,

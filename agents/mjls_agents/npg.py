@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
 from itertools import takewhile
@@ -76,6 +77,11 @@ class NPG(Learner, kind="NPG"):
         self._batch_size, self._horizon = given.batch_size or 1000, given.horizon or 500
         self._sigma = self._first_sigma = given.sigma or 0.5
         self._good_gains, self._least_cost = self.gains, math.inf
+
+    @classmethod
+    def _revision_for(cls, settings: Mapping[str, Any]) -> int:
+        # The paper's update is as it was first released: later revisions concern self-tuning.
+        return 1 if settings.get("step_size") else cls._revision
 
     @property
     def sigma(self) -> float | Array:

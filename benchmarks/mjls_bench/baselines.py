@@ -98,6 +98,8 @@ def _is_finite(model: BaseAlgorithm) -> bool:
 
 
 class _MeteredVecEnv(VecEnvWrapper):
+    effect_on_policy = "none"
+
     def __init__(self, env: VecEnv, meter: Meter) -> None:
         super().__init__(env)
         self._meter = meter
@@ -112,6 +114,8 @@ class _MeteredVecEnv(VecEnvWrapper):
 
 class _UnitActions(VecEnvWrapper):
     """Gymnasium's `RescaleAction` to ±1, for a `VecEnv`."""
+
+    effect_on_policy = "rescales actions"
 
     def __init__(self, env: VecEnv) -> None:
         assert isinstance(env.action_space, gym.spaces.Box)

@@ -103,6 +103,8 @@ class Meter:
 
 
 class MeteredEnv(gym.Wrapper[Any, Any, Any, Any]):
+    effect_on_policy = "none"
+
     def __init__(self, env: gym.Env[Any, Any], meter: Meter) -> None:
         super().__init__(env)
         self._meter = meter
