@@ -161,6 +161,15 @@ class JumpSystem:
         )
 
 
+def check_system(system: object) -> None:
+    """Raise a ValueError that says where to find a system, unless `system` is one."""
+    if not isinstance(system, JumpSystem):
+        raise ValueError(
+            f"Expected a JumpSystem, got {type(system).__name__}. An environment holds one in "
+            "env.unwrapped.system, and load_system reads one from a file."
+        )
+
+
 def as_mask(name: str, value: ArrayLike, shape: tuple[int, int, int]) -> Array:
     """`value` as a boolean mask on gains of `shape`."""
     mask = per_mode(name, value, shape, "inputs, states")

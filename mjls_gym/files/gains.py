@@ -17,7 +17,7 @@ from mjls_gym.files.errors import naming
 from mjls_gym.files.layout import Layout
 from mjls_gym.files.roles import listing, plain
 from mjls_gym.files.text import read_text
-from mjls_gym.system import JumpSystem
+from mjls_gym.system import JumpSystem, check_system
 
 GAINS_SUFFIXES = (".mat", ".json", ".csv")
 
@@ -48,6 +48,7 @@ def load_gains(path: StrPath, system: JumpSystem) -> Array:
 
     The variable `K` or `gains` may also be a cell array, or one matrix for all modes.
     """
+    check_system(system)
     shape = (system.n_modes, system.n_inputs, system.n_states)
     with naming(path):
         suffix = formats.file_format(path, GAINS_SUFFIXES)

@@ -17,7 +17,7 @@ from mjls_gym.files.errors import naming
 from mjls_gym.files.layout import Layout, ModeAxis, ShapeError
 from mjls_gym.files.roles import NAMES, Roles, nearest_role, other_variable, plain
 from mjls_gym.files.variables import Variable
-from mjls_gym.system import JumpSystem
+from mjls_gym.system import JumpSystem, check_system
 
 # Keys for the reader of a typed file, not for us.
 _NOTES = {"name", "title", "description", "note", "notes", "comment", "comments", "credit"}
@@ -96,8 +96,7 @@ def save_system(system: JumpSystem, path: StrPath, *, overwrite: bool = False) -
     Variables have the names of `JumpSystem`'s arguments. In a .mat file the mode is the last
     axis, as in `A(:, :, i)`; in the others it is the first.
     """
-    if not isinstance(system, JumpSystem):
-        raise ValueError(f"save_system takes a JumpSystem, then a path; got {system!r:.60}.")
+    check_system(system)
     values = system.to_dict() | {"N": system.N if system.N.any() else None}
     # What is required comes last, so that a file cut between two variables is not a valid one.
     required = {name: values.pop(name) for name in ("transition", "A", "B", "Q", "R")}

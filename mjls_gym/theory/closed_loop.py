@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mjls_gym.arrays import Array, per_mode, real_array
-from mjls_gym.system import JumpSystem
+from mjls_gym.system import JumpSystem, check_system
 from mjls_gym.theory.lyapunov import solve_lyapunov
 from mjls_gym.theory.moments import (
     MomentOperator,
@@ -45,8 +46,21 @@ def spectral_radius(system: JumpSystem, gains: ArrayLike | None = None) -> float
 
     In the long run E|x|² grows by this factor in a step: below 1 is mean-square stable.
     """
+    check_system(system)
     M = system.A if gains is None else system.A - system.B @ as_gains(system, gains)
     return MomentOperator(M, system.transition).radius()
+
+
+class Radius(NamedTuple):
+    value: float
+    lower: float
+    upper: float
+
+
+def radius_bounds(system: JumpSystem, gains: ArrayLike | None = None) -> Radius:
+    """`spectral_radius`, with the range that the tolerance of its eigenvalue solver leaves."""
+    value = spectral_radius(system, gains)
+    return Radius(value, value * (1 - 1e-7), value * (1 + 1e-7))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +121,7 @@ class ClosedLoop:
 
 
 def as_gains(system: JumpSystem, gains: ArrayLike, name: str = "gains") -> Array:
+    check_system(system)
     shape = (system.n_modes, system.n_inputs, system.n_states)
     return per_mode(name, gains, shape, "inputs, states")
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mjls_gym.arrays import Array, count, positive
-from mjls_gym.system import JumpSystem, as_mask
+from mjls_gym.system import JumpSystem, as_mask, check_system
 from mjls_gym.theory.closed_loop import close_loop, finite_loop
 from mjls_gym.theory.riccati import solve_quietly
 
@@ -109,4 +109,5 @@ def _norm(blocks: Array) -> float:
 
 
 def _or_zero(system: JumpSystem, gains: ArrayLike | None) -> ArrayLike:
+    check_system(system)
     return np.zeros((system.n_inputs, system.n_states)) if gains is None else gains

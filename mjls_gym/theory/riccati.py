@@ -8,7 +8,7 @@ from functools import cached_property
 from weakref import WeakKeyDictionary
 
 from mjls_gym.arrays import Array
-from mjls_gym.system import JumpSystem
+from mjls_gym.system import JumpSystem, check_system
 from mjls_gym.theory.closed_loop import ClosedLoop, close_loop, discounted_operator, stage_weight
 from mjls_gym.theory.lyapunov import MARGIN, definite
 from mjls_gym.theory.moments import MomentOperator, diagonals, transposed
@@ -72,11 +72,7 @@ def solve(system: JumpSystem) -> Solution:
 
 def solve_quietly(system: JumpSystem) -> Solution:
     """`solve` without its warning, for callers that only measure against the optimum."""
-    if not isinstance(system, JumpSystem):
-        raise ValueError(
-            f"Expected a JumpSystem, got {type(system).__name__}. An environment holds one in "
-            "env.unwrapped.system, and load_system reads one from a file."
-        )
+    check_system(system)
     if (solution := _SOLUTIONS.get(system)) is None:
         solution = _SOLUTIONS[system] = _checked(_policy_iteration(stabilise(system)))
     return solution

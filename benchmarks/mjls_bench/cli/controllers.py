@@ -20,6 +20,7 @@ from mjls_gym.files import load_gains, save_gains
 from mjls_gym.files.errors import naming
 from mjls_gym.files.formats import file_format
 from mjls_gym.files.gains import GAINS_SUFFIXES
+from mjls_gym.theory.closed_loop import radius_bounds
 
 _MOST_ROWS_SHOWN, _MOST_STATES_SHOWN = 40, 12
 
@@ -78,11 +79,16 @@ def show(label: str, text: str) -> None:
     print(f"  {label:<17}{text}", flush=True)
 
 
-def stability(radius: float, gamma: float) -> str:
-    verdict = "mean-square stable" if radius < 1 else "unstable"
-    if radius >= 1 > gamma * radius:
-        verdict += ", though the discount keeps the cost finite"
-    return f"{radius:.6g} ({verdict})"
+def stability(system: JumpSystem, gains: Array | None = None) -> str:
+    """The spectral radius, with only such a verdict as its bounds prove."""
+    radius = radius_bounds(system, gains)
+    if radius.upper < 1:
+        verdict = "mean-square stable"
+    else:
+        verdict = "unstable" if radius.lower >= 1 else "too near 1 to tell if it is stable"
+        if system.gamma * radius.upper < 1:
+            verdict += ", though the discount keeps the cost finite"
+    return f"{radius.value:.6g} ({verdict})"
 
 
 def show_gains(gains: Array) -> None:
@@ -116,7 +122,7 @@ def show_score(system: JumpSystem, controller: Learner | Array) -> None:
             kind = constraint_name(mask is not None, shared)
             show("constrained best", f"{best.cost:.10g} ({kind} gains, a local optimum)")
             show("gap to that", _percent(gap))
-    show("spectral radius", stability(mjls_gym.spectral_radius(system, gains), system.gamma))
+    show("spectral radius", stability(system, gains))
 
 
 def constraint_name(masked: bool, shared: bool) -> str:

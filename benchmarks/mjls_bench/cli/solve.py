@@ -56,12 +56,12 @@ def solve(
         print("\nHow it was read\n" + textwrap.indent(problem.reading, "  "))
 
     print("\nZero gain")
-    show("spectral radius", stability(mjls_gym.spectral_radius(system), system.gamma))
+    show("spectral radius", stability(system))
     show("cost", f"{mjls_gym.cost(system, np.zeros(shape)):.11g}")
 
     optimum = mjls_gym.solve(system)
     print("\nThe optimum, u = -K x")
-    show("spectral radius", stability(optimum.spectral_radius, system.gamma))
+    show("spectral radius", stability(system, optimum.gains))
     show("cost", f"{optimum.cost:.11g}")
     show("Riccati residual", f"{optimum.residual:.1e}")
     show_gains(optimum.gains)
@@ -78,8 +78,7 @@ def solve(
         else:
             name = controllers.constraint_name(free is not None, shared)
             print(f"\nThe best {name} gains found, a local optimum")
-            radius = mjls_gym.spectral_radius(system, best.gains)
-            show("spectral radius", stability(radius, system.gamma))
+            show("spectral radius", stability(system, best.gains))
             show("cost", f"{best.cost:.11g}")
             show_gains(best.gains)
             if asked:
