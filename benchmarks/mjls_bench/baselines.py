@@ -7,19 +7,24 @@ from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper, VecNormalize
 
 from mjls_agents.learner import LearningError
 from mjls_agents.sb3 import JumpVecEnv, ModelPolicy
-from mjls_bench.agents import SB3_PACKAGES
+from mjls_bench.agents import SB3_PACKAGES, Agent
 from mjls_bench.checkpoints import Meter
 from mjls_bench.jobs import import_object
 from mjls_gym.arrays import count
 
 _OVERFLOW = "The network's weights became infinite or NaN."
+# The most that a trial of an agent's settings takes of each, so that its one update is quick.
+_TRIAL_SIZES = {"n_steps": 16, "n_epochs": 1, "learning_starts": 0, "gradient_steps": 1}
+_TRIAL_EPISODE_STEPS = 4
 
 
 def build_model(
@@ -54,6 +59,10 @@ def build_model(
     gamma = settings.get("gamma", env.get_attr("gamma")[0])
     if "gamma" in inspect.signature(algorithm).parameters:
         settings["gamma"] = gamma
+    if isinstance(settings.get("train_freq"), list):  # JSON and TOML have no tuples.
+        settings["train_freq"] = tuple(settings["train_freq"])
+    if settings.get("action_noise") is not None:
+        settings["action_noise"] = _gaussian_noise(settings["action_noise"], env.action_space.shape)
     if meter is not None:
         env = _MeteredVecEnv(env, meter)
     if normalize is not False:
@@ -71,6 +80,34 @@ def build_model(
         # SB3's default logger leaves an empty folder behind for every run.
         model.set_logger(Logger(None, []))
     return model
+
+
+def _gaussian_noise(sigma: Any, shape: Any) -> NormalActionNoise:
+    try:
+        deviations = np.broadcast_to(np.asarray(sigma), shape)
+        valid = (
+            deviations.dtype.kind in "if" and (np.isfinite(deviations) & (deviations >= 0)).all()
+        )
+    except ValueError:
+        valid = False
+    if not valid:
+        raise ValueError(
+            "action_noise must be a standard deviation, such as 0.1, or a list with one for each "
+            f"of the {shape[0]} inputs, got {sigma!r:.60}."
+        )
+    return NormalActionNoise(np.zeros(shape), deviations.astype(float))
+
+
+def trial_settings(agent: Agent, log_folder: str) -> dict[str, Any]:
+    """The agent's settings, made small and silent. Those of a wrong type stay, to be refused."""
+    settings = agent.settings | {"max_episode_steps": _TRIAL_EPISODE_STEPS, "verbose": 0}
+    parameters = inspect.signature(agent.load()).parameters
+    for key in _TRIAL_SIZES.keys() & parameters.keys():
+        if isinstance(value := settings.get(key, parameters[key].default), int):
+            settings[key] = min(value, _TRIAL_SIZES[key])
+    if settings.get("tensorboard_log") is not None:
+        settings["tensorboard_log"] = log_folder
+    return settings
 
 
 def learn(model: BaseAlgorithm, steps: int) -> None:

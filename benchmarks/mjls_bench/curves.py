@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, NullFormatter, NullLocator
 
 from mjls_bench.rows import Row
-from mjls_bench.tables import zero_gain_gap
+from mjls_bench.tables import spread_name, zero_gain_gap
 from mjls_bench.text import one_line, short_count, short_number
 
 Styles = dict[str, dict[str, Any]]
@@ -118,6 +118,10 @@ def _draw_panels(part: SubFigure, rows: Sequence[Row], clock: str, styles: Style
         handles.append(band)
     if any(row.constrained for row in rows):
         handles.append(Line2D([], [], linestyle="", label="† to its constrained optimum"))
+    if any(row.outdated for row in rows):
+        handles.append(Line2D([], [], linestyle="", label="‡ by an earlier revision"))
+    if any(len(row.runs) > 1 for row in rows):
+        handles.append(Line2D([], [], linestyle="", label=f"shaded: {spread_name(rows)}"))
     # A label given with its handle is shown even if it starts with an underscore.
     labels = [str(handle.get_label()) for handle in handles]
     legend = by_seconds.legend(
@@ -136,5 +140,5 @@ def _draw_curve(
     axes: Axes, x: Any, row: Row, limits: tuple[float, float], style: dict[str, Any]
 ) -> None:
     axes.plot(x, np.clip(row.gap, *limits), **style)
-    low, high = (np.clip(end, limits[0] / 100, limits[1]) for end in row.interval)
+    low, high = (np.clip(end, limits[0] / 100, limits[1]) for end in row.spread)
     axes.fill_between(x, low, high, color=style["color"], alpha=0.13, linewidth=0)

@@ -9,6 +9,9 @@ from scipy.stats import trim_mean
 from mjls_gym.arrays import Array
 
 _RESAMPLES = 2000
+# With fewer seeds even their whole range holds the true value well under 90 % of the time: 50 % at
+# two, 75 % at three and 87 % at four. docs/benchmark.md has the measured coverage.
+FEWEST_SEEDS_FOR_INTERVAL = 5
 
 
 def interquartile_mean(values: ArrayLike) -> Array:

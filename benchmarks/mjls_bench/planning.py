@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import json
 import math
 import sys
+import tempfile
 import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,9 +17,11 @@ import gymnasium as gym
 import numpy as np
 
 import mjls_gym
-from mjls_bench.agents import AGENTS, ENV_SETTINGS, Agent
+from mjls_agents import LearningError
+from mjls_bench.agents import AGENTS, ENV_SETTINGS, SB3_PACKAGES, Agent
 from mjls_bench.jobs import Job, digest, module_source, to_json
 from mjls_bench.problems import open_problem
+from mjls_bench.revisions import LEARNERS, inherited_learners, known_settings, present_revisions
 from mjls_bench.training import build
 from mjls_gym.atomic import StrPath
 
@@ -74,6 +79,8 @@ class Problem:
 
 def plan(problem: Problem, name: str, agent: Agent, steps: int, episodes: int | None) -> Job:
     """The job that trains `agent` on `problem`, for seed 0."""
+    # A job is given its settings as JSON returns them, so those are the ones to try.
+    agent = replace(agent, settings=json.loads(to_json(agent.settings)))
     _try_settings(problem, name, agent)
     # Regrets have heavy tails; many states average them out, and make an episode dear.
     episodes = episodes or min(1000, max(100, 10_000 // problem.system.n_states))
@@ -84,7 +91,13 @@ def plan(problem: Problem, name: str, agent: Agent, steps: int, episodes: int | 
     optimum = _constrained_optimum(problem.system, agent)
     return Job(
         TRAIN,
-        {"environment": problem.identity, "agent": identity, "steps": steps, "episodes": episodes},
+        {
+            "environment": problem.identity,
+            "agent": identity,
+            "steps": steps,
+            "episodes": episodes,
+            "revisions": present_revisions(_learners_used(agent, source), known_settings(identity)),
+        },
         seed=0,
         payload={"system": problem.travelling_system, "optimum": optimum, "source": source},
         label=f"{name} on {problem.name}",
@@ -122,6 +135,8 @@ def _try_settings(problem: Problem, name: str, agent: Agent) -> None:
         try:
             with warnings.catch_warnings(action="ignore"):
                 build(trial, problem.env_id, problem.keywords, seed=0)
+                if trial.kind == "sb3" and trial not in AGENTS.values():
+                    _try_update(problem, trial)
         except Exception as error:
             return error
         return None
@@ -137,6 +152,24 @@ def _try_settings(problem: Problem, name: str, agent: Agent) -> None:
         if agent.kind == "learner" and str(error_of(replace(agent, settings={}))) == str(mistake):
             return
         raise ValueError(f"{name} on {problem.name}: {mistake}") from mistake
+
+
+def _try_update(problem: Problem, agent: Agent) -> None:
+    """Make one small update, since SB3 does not look at many of its settings before that."""
+    from mjls_bench import baselines
+
+    if not agent.factory.startswith(SB3_PACKAGES):
+        return  # A user's subclass may rely on sizes that the trial would change.
+    with tempfile.TemporaryDirectory() as logs, suppress(LearningError):
+        small = replace(agent, settings=baselines.trial_settings(agent, logs))
+        baselines.learn(build(small, problem.env_id, problem.keywords, seed=0), 1)
+
+
+def _learners_used(agent: Agent, source: bytes | None) -> list[str]:
+    """Those of this project's learners that the agent is, or that the user's file names."""
+    if agent.kind == "learner":
+        return inherited_learners(agent.load())
+    return [name for name in LEARNERS if name.encode() in (source or b"")]
 
 
 def _source(agent: Agent) -> bytes | None:

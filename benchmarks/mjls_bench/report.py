@@ -7,9 +7,6 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from rich.console import Console
-from rich.text import Text
-
 from mjls_bench import tables
 from mjls_bench.agents import nearest, split_names
 from mjls_bench.jobs import Run, to_json
@@ -23,6 +20,7 @@ from mjls_bench.text import (
     markdown,
     markdown_table,
     one_line,
+    print_line,
     print_table,
 )
 from mjls_gym.atomic import StrPath, atomic_write, check_writable
@@ -36,9 +34,11 @@ _OPENINGS = {PAGE: _TITLE, CSV: "environment,agent,seed,"}
 
 _METHOD = """\
 The gap is the cost above the exact optimum, in percent: the interquartile mean over seeds of the
-final policy, with a 95 % bootstrap interval. "To 10 %" and "to 1 %" are the first checkpoint from
-which that mean stays so low. A run that diverged, stopped or failed has an infinite gap. Agents
-with a smaller budget stop at an earlier step count: compare them in the table of common counts.
+final policy. From five seeds on it has a 95 % bootstrap interval, [a, b], which at five holds the
+true value about 89 % of the time. With fewer, "a to b" is the range of the seeds. "To 10 %" and
+"to 1 %" are the first checkpoint from which that mean stays so low. A run that diverged, stopped or
+failed has an infinite gap. Agents with a smaller budget stop at an earlier step count: compare them
+in the table of common counts.
 """
 _CLOCKS = {
     "wall": "Seconds are wall-clock time",
@@ -88,16 +88,15 @@ class Report:
     def show(self, *, clock: ClockName = "wall") -> None:
         """Print the tables."""
         _check_clock(clock)
-        console = Console()
         for name, rows in self._sections.items():
-            console.print(Text(f"\n{one_line(name)}", style="bold"))
+            print_line(f"\n{one_line(name)}", style="bold")
             print_table(tables.final_table(rows, clock), dim_after=len(rows))
             if len({row.budget for row in rows if not row.tags["own_budget"]}) > 1:
-                console.print("\nGap % at common step counts", highlight=False)
+                print_line("\nGap % at common step counts")
                 print_table(tables.common_table(rows))
-            console.print()
+            print_line()
             for note in tables.notes(rows):
-                console.print(Text(one_line(note)), soft_wrap=True)
+                print_line(one_line(note))
 
     def write(
         self,
@@ -213,6 +212,7 @@ def _check_clock(clock: str) -> None:
 def _records(row: Row) -> Iterator[dict[str, Any]]:
     columns = {"gap_percent": row.gaps}
     columns |= {key: row.column(key) for key in ("wall_seconds", "cpu_seconds")}
+    learners = [number for part, number in row.revisions.items() if part != "scorer"]
     for index, run in enumerate(row.runs):
         if run.error or run.result["stopped"]:
             outcome = "failed" if run.error else "stopped"
@@ -224,4 +224,6 @@ def _records(row: Row) -> Iterator[dict[str, Any]]:
                 **{key: float(values[index, point]) for key, values in columns.items()},
                 "reference": "local optimum" if row.constrained else "optimum",
                 "outcome": outcome,
+                "scorer_revision": row.revisions["scorer"],
+                "learner_revision": max(learners, default=None),
             }

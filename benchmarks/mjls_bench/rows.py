@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from mjls_bench.checkpoints import checkpoint_steps
-from mjls_bench.intervals import bootstrap_interval, interquartile_mean
+from mjls_bench.intervals import FEWEST_SEEDS_FOR_INTERVAL, bootstrap_interval, interquartile_mean
 from mjls_bench.jobs import Run, digest, to_json
+from mjls_bench.revisions import known_settings, present_revisions
 from mjls_bench.text import short_count
 from mjls_gym.arrays import Array
 
@@ -28,12 +29,23 @@ class Row:
         self.budget: int = self.settings["steps"]
         self.steps = checkpoint_steps(self.budget)
         self.constrained = self.tags["constrained_cost"] is not None
+        # Runs from before revisions were recorded have the first of each.
+        first = {"scorer": 1} | ({"learner": 1} if self.tags["kind"] == "learner" else {})
+        self.revisions: dict[str, int] = self.settings.get("revisions", first)
+        present = present_revisions(self.revisions, known_settings(self.settings["agent"]))
+        self.outdated = any(self.revisions[part] < number for part, number in present.items())
+        self.has_interval = len(self.runs) >= FEWEST_SEEDS_FOR_INTERVAL
         self.gaps = self.column("gap_percent", missing=math.inf)
 
     @property
     def label(self) -> str:
         budget = f" ({short_count(self.budget)})" if self.tags["own_budget"] else ""
-        return self.name + budget + (" †" if self.constrained else "")
+        return self.name + budget + " †" * self.constrained + " ‡" * self.outdated
+
+    @property
+    def made_by(self) -> str:
+        """The revisions in words, as in "scorer 2, NPG 1"."""
+        return ", ".join(f"{part} {number}" for part, number in self.revisions.items())
 
     def column(self, key: str, missing: float = math.nan) -> Array:
         """A field of each checkpoint. A failed run has none, and a diverged one has no gap."""
@@ -53,8 +65,11 @@ class Row:
         return interquartile_mean(self.gaps)
 
     @cached_property
-    def interval(self) -> tuple[Array, Array]:
-        return bootstrap_interval(self.gaps)
+    def spread(self) -> tuple[Array, Array]:
+        """The 95 % interval of `gap`, or the range of the seeds where they are too few for one."""
+        if self.has_interval:
+            return bootstrap_interval(self.gaps)
+        return self.gaps.min(axis=0), self.gaps.max(axis=0)
 
     @property
     def diverged(self) -> int:
@@ -119,17 +134,31 @@ def _short_digest(value: object) -> str:
 
 
 def _tell_apart(rows: list[Row]) -> None:
-    """Add to the names of these rows the settings in which they differ."""
-    if len(rows) == 1:
-        return
-    flat = [dict(_leaves(row.settings)) for row in rows]
+    """Add to the names of these rows the settings and the revisions in which they differ."""
+    variants = _split(rows, _without_revisions)
+    if len(variants) > 1:
+        _name_by_settings(variants)
+    for variant in variants:
+        variant.sort(key=lambda row: list(row.revisions.values()))
+        for superseded in variant[:-1]:
+            superseded.name += f" [{superseded.made_by}]"
+
+
+def _without_revisions(row: Row) -> dict[str, Any]:
+    return {key: value for key, value in row.settings.items() if key != "revisions"}
+
+
+def _name_by_settings(variants: list[list[Row]]) -> None:
+    settings = [_without_revisions(variant[0]) for variant in variants]
+    flat = [dict(_leaves(each)) for each in settings]
     paths = sorted(set().union(*flat), key=lambda path: path[::-1])
     differing = [path for path in paths if any(f.get(path) != flat[0].get(path) for f in flat)]
     words = [[f"{path[-1]}={f.get(path, 'default')!s:.24}" for path in differing] for f in flat]
-    for row, own in zip(rows, words, strict=True):
+    for variant, each, own in zip(variants, settings, words, strict=True):
         # Values that are cut short may look alike.
-        mark = [_short_digest(row.settings)] if words.count(own) > 1 else []
-        row.name += f" [{', '.join(own + mark)}]"
+        mark = [_short_digest(each)] if words.count(own) > 1 else []
+        for row in variant:
+            row.name += f" [{', '.join(own + mark)}]"
 
 
 def _leaves(table: dict[str, Any], *path: str) -> Iterator[tuple[tuple[str, ...], Any]]:

@@ -14,17 +14,31 @@ def zero_gain_gap(rows: Sequence[Row]) -> float:
     return math.inf if cost is None else _gap(cost, rows[0])
 
 
+def spread_name(rows: Sequence[Row]) -> str:
+    """What the spread over seeds is in these rows. A row of one seed has none."""
+    kinds = {"95 % interval" if row.has_interval else "range" for row in rows if len(row.runs) > 1}
+    return " or ".join(sorted(kinds)) or "range"
+
+
+def _spread_cell(row: Row) -> str:
+    low, high = (short_number(end[-1], digits=2) for end in row.spread)
+    if row.has_interval:
+        return f"[{low}, {high}]"
+    return f"{low} to {high}" if len(row.runs) > 1 else "–"
+
+
 def final_table(rows: Sequence[Row], clock: str) -> Table:
     """A header, a line for each agent at its budget, and the reference lines."""
     seconds = "CPU s" if clock == "cpu" else "seconds"
-    table = [["agent", "steps", "gap %", "95 % interval", "to 10 %", "to 1 %", seconds, "diverged"]]
+    table = [
+        ["agent", "steps", "gap %", spread_name(rows), "to 10 %", "to 1 %", seconds, "diverged"]
+    ]
     for row in rows:
-        ends = (short_number(end[-1], digits=2) for end in row.interval)
         reached = (row.steps_to(percent) for percent in (10, 1))
         table.append(
             [
                 *(row.label, short_count(row.budget), short_number(row.gap[-1])),
-                f"[{', '.join(ends)}]" if len(row.runs) > 1 else "–",
+                _spread_cell(row),
                 *("–" if steps is None else short_count(steps) for steps in reached),
                 short_number(row.median(f"{clock}_seconds")[-1]),
                 f"{row.diverged}/{len(row.runs)}",
@@ -55,6 +69,12 @@ def notes(rows: Sequence[Row]) -> list[str]:
     found = [f"The optimal cost is {rows[0].tags['optimal_cost']:.6g}."]
     if warning := rows[0].tags["warning"]:
         found.append(f"Warning: {warning}")
+    if earlier := [row for row in rows if row.outdated]:
+        parts = dict.fromkeys(f"{part} {n}" for row in earlier for part, n in row.revisions.items())
+        found.append(
+            f"‡ Made by an earlier revision ({', '.join(parts)}). The present code may give "
+            "other gaps, so these runs are never pooled with its own."
+        )
     for row in rows:
         if row.constrained:
             found.append(

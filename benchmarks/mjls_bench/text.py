@@ -12,6 +12,8 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
+from mjls_bench.encoding import printable
+
 # A header and its lines.
 Table = list[list[str]]
 
@@ -47,17 +49,20 @@ def file_stem(text: str) -> str:
     return "-".join(re.findall(r"[a-z0-9]+", text.lower()))[:60]
 
 
+def print_line(text: str = "", style: str = "") -> None:
+    Console().print(Text(printable(text), style=style), soft_wrap=True)
+
+
 def print_table(table: Table, *, dim_after: int | None = None) -> None:
     """Columns stand closer in a narrow terminal, and lines are never broken."""
-    console = Console()
-    table = [[one_line(cell) for cell in line] for line in table]
+    table = [[printable(one_line(cell)) for cell in line] for line in table]
     widths = [max(map(cell_len, column)) for column in zip(*table, strict=True)]
-    gap = " " * (2 if sum(widths) + 2 * (len(widths) - 1) <= console.width else 1)
+    gap = " " * (2 if sum(widths) + 2 * (len(widths) - 1) <= Console().width else 1)
     for number, line in enumerate(table):
         spaces = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
         cells = [line[0] + spaces[0], *map(str.__add__, spaces[1:], line[1:])]
         style = "bold" if number == 0 else "dim" * (dim_after is not None and number > dim_after)
-        console.print(Text(gap.join(cells).rstrip(), style=style), soft_wrap=True)
+        print_line(gap.join(cells).rstrip(), style)
 
 
 def markdown_table(table: Table, *, numeric: bool = True) -> str:

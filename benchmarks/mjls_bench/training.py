@@ -16,6 +16,7 @@ from mjls_agents.learner import BudgetError, LearningError
 from mjls_bench import custom
 from mjls_bench.agents import ENV_SETTINGS, Agent
 from mjls_bench.checkpoints import BudgetSpent, Curve, Meter, MeteredEnv, seed_globally
+from mjls_bench.revisions import check_revisions, known_settings
 
 # Keeps the episodes that score a policy apart from those it was trained on.
 _EVALUATION_SEED = 2**32
@@ -51,8 +52,10 @@ def train(
     episodes: int,
     seed: int,
     payload: dict[str, Any],
+    revisions: dict[str, int] | None = None,
 ) -> dict[str, Any]:
     """The gap at each checkpoint, and the reason if the agent refused or stopped learning."""
+    check_revisions(revisions, known_settings(agent))
     keywords = dict(environment)
     env_id = keywords.pop("id")
     if payload["system"] is not None:

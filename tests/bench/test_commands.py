@@ -1,5 +1,6 @@
 """`mjls envs`, `solve`, `train`, `evaluate` and `simulate`, as a user runs them."""
 
+import io
 import json
 import re
 import subprocess
@@ -50,6 +51,22 @@ def numbers(label, text):
 def test_help_imports_nothing_heavy():
     code = "import sys, mjls_bench.cli.app; print({'numba', 'scipy', 'torch'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_commands_work_on_a_console_without_greek_letters(mjls, monkeypatch, encoding):
+    sample = Path(__file__).parents[1] / "samples/comparison-v1"
+    console = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+    for stream in ("stdout", "stderr"):
+        monkeypatch.setattr(sys, stream, console)
+    mjls("solve plant.mat")
+    mjls("compare plant.mat --agents npg --gamma 1 --noise 1", status=1)
+    with pytest.raises(SystemExit, match="0"):
+        main(["report", str(sample), "--out", "report"])
+    shown = console.buffer.getvalue().decode(encoding)
+    assert "It needs gamma below 1" in shown
+    assert "earlier revision" in shown
+    assert "\\u" not in shown
 
 
 def test_version(mjls):

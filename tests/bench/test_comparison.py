@@ -276,6 +276,36 @@ def test_sb3_writes_neither_into_the_settings_nor_into_the_identity_of_a_run(nam
     assert job.settings["agent"]["settings"] == settings == {"policy_kwargs": {"net_arch": [8]}}
 
 
+@pytest.mark.parametrize("name", ["td3", "ddpg", "sac"])
+def test_a_sweep_gives_action_noise_and_a_train_frequency_with_its_unit(name):
+    pytest.importorskip("sb3_contrib")
+    settings = {"action_noise": 0.25, "train_freq": (2, "episode"), "max_episode_steps": 10}
+    settings |= {"policy_kwargs": {"net_arch": [8]}}
+    (job,) = Sweep(environments=[SMALL], agents=[{"agent": name, "settings": settings}])._rows
+    model = build(Agent(**job.settings["agent"]), SMALL, {}, seed=0).learn(110)
+    assert model.num_timesteps == 120
+    assert np.std([model.action_noise() for _ in range(2000)]) == pytest.approx(0.25, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "message"),
+    [
+        ("td3", {"action_noise": "normal"}, "action_noise must be"),
+        ("td3", {"action_noise": [0.1, 0.2]}, "each of the 1 inputs"),
+        ("td3", {"action_noise": -1}, "action_noise must be"),
+        ("td3", {"train_freq": (1, "episode"), "n_envs": 2}, "only one env"),
+        ("sac", {"batch_size": 64.0}, "integer"),
+        ("sac", {"tau": "small"}, "str"),
+        ("ppo", {"n_epochs": 2.5}, "integer"),
+        ("a2c", {"gae_lambda": "0.9"}, "float"),
+    ],
+)
+def test_settings_that_would_fail_the_first_update_are_refused_at_once(name, settings, message):
+    pytest.importorskip("sb3_contrib")
+    with pytest.raises(ValueError, match=f"{name} on {SMALL}: .*{message}"):
+        Sweep(environments=[SMALL], agents=[{"agent": name, "settings": settings}])
+
+
 def test_normalised_actions_span_the_action_box():
     pytest.importorskip("sb3_contrib")
     agent = Agent("stable_baselines3:PPO", {"normalize": {"norm_reward": False}})

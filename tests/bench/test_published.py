@@ -93,6 +93,10 @@ def test_a_new_agent_joins_the_published_runs(published, tmp_path):
     sections = group(Store(folder).runs())
     assert list(sections) == [each["name"] for each in SWEEP["environments"]]
     assert {row.name for row in sections["solar"]} == {"mine", *AGENTS}
+    (new,) = (row for row in sections["solar"] if row.name == "mine")
+    assert new.label == "mine"
+    for row in sections["solar"]:
+        assert row.label.endswith("‡") or row.revisions["scorer"] == new.revisions["scorer"]
     colours = [style["color"] for style in styles_for(sections["solar"]).values()]
     assert colours.count(styles_for(sections["solar"])["mine"]["color"]) == 1
 

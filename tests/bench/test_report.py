@@ -1,9 +1,11 @@
 """Statistics, tables, figures and the CSV file, on runs whose numbers are known."""
 
 import csv
+import io
 import math
 import re
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +14,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from mjls_bench import Report, Sweep
+from mjls_bench import Report
 from mjls_bench.curves import gap_figure, styles_for
 from mjls_bench.intervals import bootstrap_interval, interquartile_mean
 from mjls_bench.jobs import Job, Run
 from mjls_bench.planning import TRAIN
 from mjls_bench.rows import group
 from mjls_bench.tables import common_table, final_table, notes
+from mjls_gym.evaluation import REVISION
 
 SAMPLE = Path(__file__).parents[1] / "samples/comparison-v1"
 STEPS = [100, 200, 500, 1000]
@@ -34,6 +37,7 @@ def stored(name, seed, gaps, *, environment="plant", error=None, stopped=None, *
         "agent": {"factory": name, "settings": agent_settings},
         "steps": points[-1]["steps"],
         "episodes": 10,
+        "revisions": {"scorer": REVISION},
     }
     tags = {"environment": environment, "agent": name, "kind": "sb3", "order": [0, 0]}
     tags |= {"optimal_cost": 2.0, "zero_gain_cost": 3.0, "warning": None}
@@ -179,10 +183,36 @@ def test_a_folder_without_runs_is_a_clear_error(tmp_path):
         Report.load(tmp_path)
 
 
-def test_the_stored_sample_still_belongs_to_its_sweep(tmp_path, capsys):
-    folder = shutil.copytree(SAMPLE, tmp_path / "sample")
-    report = Sweep.load(folder / "sweep.toml").run(folder)
-    assert "2 of 2 runs are already stored" in capsys.readouterr().err
-    assert report.records() == Report.load(folder).records()
-    report.show()
-    assert re.search(r"zero gain +53\.8", capsys.readouterr().out)
+@pytest.mark.parametrize(
+    ("seeds", "header", "cells"),
+    [
+        ([4], "range", ["1 to 4"]),
+        ([5, 1], "95 % interval", ["[1.3, 4.7]", "–"]),
+        ([5, 2], "95 % interval or range", ["[1.3, 4.7]", "1 to 2"]),
+    ],
+)
+def test_fewer_than_five_seeds_have_a_range(seeds, header, cells):
+    runs = [stored(f"a{i}", seed, [seed + 1]) for i, n in enumerate(seeds) for seed in range(n)]
+    (rows,) = group(runs).values()
+    assert [line[3] for line in final_table(rows, "cpu")[:-2]] == [header, *cells]
+    legend = gap_figure("title", rows, "cpu", styles_for(rows)).axes[1].get_legend()
+    assert legend.texts[-1].get_text() == f"shaded: {header}"
+
+
+def test_the_interval_at_five_seeds_covers_what_the_report_says():
+    low, high = bootstrap_interval(np.random.default_rng(0).normal(size=(5, 1000)))
+    assert np.mean((low < 0) & (high > 0)) == pytest.approx(0.89, abs=0.025)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii", "cp437"])
+def test_a_report_is_shown_on_a_console_without_its_signs(encoding, monkeypatch):
+    console = io.TextIOWrapper(io.BytesIO(), encoding)
+    monkeypatch.setattr(sys, "stdout", console)
+    runs = [stored("a", 0, [None], environment="γ 倒", stopped="σ"), stored("ω", 0, [1, 2])]
+    Report(runs).show()
+    shown = console.buffer.getvalue().decode(encoding)
+    assert "gamma \\u5012" in shown
+    assert re.search(r"a +100 +(inf|∞) ", shown)
+    header, line = shown.splitlines()[-6:-4]
+    assert line.startswith("omega")
+    assert len(line) == len(header)

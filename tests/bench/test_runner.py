@@ -218,8 +218,8 @@ def test_the_stored_sample_opens_and_a_newer_version_is_refused(tmp_path):
     store = Store(tmp_path / "sample")
     paths = list(store.folder.iterdir())
     assert len(store.runs()) == len(paths) > 0
-    paths[0].write_text(paths[0].read_text().replace('"version": 1', '"version": 2'))
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+    paths[0].write_text(paths[0].read_text().replace('"version": 1', '"version": 3'))
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         store.runs()
 
 

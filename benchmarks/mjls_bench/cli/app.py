@@ -16,6 +16,7 @@ from mjls_bench.cli.simulate import simulate
 from mjls_bench.cli.solve import solve
 from mjls_bench.cli.speed import speed
 from mjls_bench.cli.train import train
+from mjls_bench.encoding import SPELL_OUT
 
 app = typer.Typer(
     name="mjls",
@@ -62,7 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         # A console without Greek letters must not turn a result into an error.
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors=SPELL_OUT)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

@@ -50,9 +50,10 @@ class Setup:
         """The job that runs a `span` of iterations of `paper.train`."""
         start, stop = span
         settings = {"example": example, "batch_size": batch_size, "dtype": self.dtype}
+        revisions = paper.EXAMPLES[example].revisions
         return Job(
             "mjls_bench.reproduce.paper:train",
-            settings | {"start": start, "stop": stop, "every": every},
+            settings | {"start": start, "stop": stop, "every": every, "revisions": revisions},
             seed,
             payload=gains,
             label=f"N = {batch_size}, iterations {start + 1} to {stop}",

@@ -18,6 +18,7 @@ from mjls_agents import NPG, LearningError, ProjectedPG
 from mjls_agents.estimator import estimate
 from mjls_agents.sampling import make_sampler
 from mjls_bench.agents import AGENTS
+from mjls_bench.revisions import check_revisions, inherited_learners, present_revisions
 from mjls_gym.simulation.simd import UNROLL_AFTER
 from mjls_gym.system import JumpSystem
 
@@ -42,6 +43,10 @@ class Example:
         env: Any = gym.make(self.env_id).unwrapped
         system: JumpSystem = env.system
         return system
+
+    @property
+    def revisions(self) -> dict[str, int]:
+        return present_revisions(inherited_learners(self.learner), {"step_size": self.step_size})
 
     def agent(self, batch_size: int, *, done: int = 0, **settings: Any) -> NPG:
         """The learner, its schedules where they stand after `done` iterations."""
@@ -74,6 +79,7 @@ def train(
     every: int,
     seed: int,
     payload: str | None = None,
+    revisions: dict[str, int] | None = None,
 ) -> dict[str, Any]:
     """Iterations `start` to `stop`, from the gains in `payload` or from zero.
 
@@ -81,6 +87,7 @@ def train(
     The result has the exact `costs` after `every` so many iterations, infinite once learning had
     to stop, and the last `gains` in the form that `payload` takes.
     """
+    check_revisions(revisions, {"step_size": EXAMPLES[example].step_size})
     system = EXAMPLES[example].system
     stream = int(np.random.SeedSequence([seed, batch_size, start]).generate_state(1, np.uint64)[0])
     gains = None
