@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from mjls_gym.arrays import Array, positive, real_array
 from mjls_gym.atomic import StrPath
 from mjls_gym.envs.observations import convert, observation_space
+from mjls_gym.envs.specs import JumpSpec
 from mjls_gym.envs.viewer import Viewer
 from mjls_gym.files import load_system
 from mjls_gym.simulation.stepping import LARGEST, Stepper
@@ -22,17 +25,41 @@ from mjls_gym.system import JumpSystem
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 20}
 EPISODE_STEPS = 500
 
+# Assigning one of these would read back and change nothing, so it is refused with this advice.
+_FIXED_SETTINGS = {
+    **dict.fromkeys(
+        inspect.signature(JumpSystem).parameters,
+        'Make a new one: gym.make("MJLS-v0", system=env.unwrapped.system.replace({name}=...)).',
+    ),
+    **dict.fromkeys(
+        ["system", "noise", "gamma", "action_limit", "state_limit", "observation", "num_envs"],
+        "Make a new one with {name}=... among its keywords.",
+    ),
+    **dict.fromkeys(
+        ["modes", "states", "inputs", "system_seed", "spectral_radius"],
+        'Make a new one: gym.make("MJLS-random-v0", {name}=...).',
+    ),
+    **dict.fromkeys(
+        ["max_episode_steps", "_max_episode_steps"],
+        "Make a new one with max_episode_steps=... among its keywords.",
+    ),
+    **dict.fromkeys(
+        ["x", "mode", "state"], 'Set the start with reset(options={{"x": ..., "mode": ...}}).'
+    ),
+}
+
 
 class JumpCore:
     """Some copies of a system, with the settings of an environment. See `JumpEnv` for those."""
 
     # Set on the class, since Gymnasium 1.2 closes even an environment whose settings were refused.
     _viewer: Viewer | None = None
+    _spec: EnvSpec | None = None
 
     def __init__(
         self,
         copies: int,
-        system: JumpSystem | StrPath | None,
+        system: JumpSystem | StrPath | Mapping[str, Any] | None,
         *,
         noise: ArrayLike | None = None,
         gamma: float | None = None,
@@ -53,11 +80,6 @@ class JumpCore:
         changes = {name: value for name, value in changes.items() if value is not None}
         if changes:
             system = system.replace(**changes)
-        if render_mode not in (None, *METADATA["render_modes"]):
-            raise ValueError(
-                f'render_mode must be "human", "rgb_array" or None, got {render_mode!r}.'
-            )
-        self.render_mode = render_mode
         self._layout = observation
         self._action_limit = limit = positive("action_limit", action_limit, most=LARGEST)
         self._spaces: tuple[spaces.Space[Any], spaces.Space[Any]] = (
@@ -65,9 +87,44 @@ class JumpCore:
             spaces.Box(-limit, limit, (system.n_inputs,), np.float32),
         )
         self._stepper = Stepper(system, copies, state_limit)
-        if render_mode is not None:
-            self._viewer = Viewer(self._stepper, EPISODE_STEPS, METADATA["render_fps"])
+        self.render_mode = render_mode
         self._started = False
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._refuse_if_fixed(name)
+        super().__setattr__(name, value)
+
+    def _refuse_if_fixed(self, name: str) -> None:
+        # A user's subclass may give these names a meaning of its own.
+        if name in _FIXED_SETTINGS and type(self).__module__.startswith(f"{__package__}."):
+            advice = _FIXED_SETTINGS[name].format(name=name)
+            raise AttributeError(f"{name} cannot be set on an existing environment. {advice}")
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """How `gym.make` or `gym.make_vec` made this environment."""
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._take_spec(spec)
+
+    def _take_spec(self, spec: EnvSpec | None) -> None:
+        self._spec = JumpSpec.of(spec) if type(spec) is EnvSpec else spec
+
+    @property
+    def render_mode(self) -> str | None:
+        """What `render` does. It may be changed at any time."""
+        return self._render_mode
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        if mode not in (None, *METADATA["render_modes"]):
+            raise ValueError(f'render_mode must be "human", "rgb_array" or None, got {mode!r}.')
+        self._render_mode = mode
+        self._close_viewer()  # A window and an image need different kinds of figure.
+        if mode is not None and self._viewer is None:
+            self._viewer = Viewer(self._stepper, EPISODE_STEPS, METADATA["render_fps"])
 
     @property
     def system(self) -> JumpSystem:
@@ -141,7 +198,7 @@ class JumpCore:
 
     def _frames(self) -> tuple[Array, ...] | None:
         """A picture of each copy, or None once the first copy is shown in a window."""
-        if self._viewer is None:
+        if self._viewer is None or self.render_mode is None:
             return None
         if not self._started:
             raise ResetNeeded("Call reset before render.")
@@ -160,6 +217,11 @@ def _as_system(system: object) -> JumpSystem:
         return system
     if isinstance(system, str | os.PathLike):
         return load_system(system)
+    if isinstance(system, Mapping):  # As a spec holds it once it has been written as JSON.
+        try:
+            return JumpSystem(**system)
+        except TypeError as error:
+            raise ValueError(f"system: a dict must hold JumpSystem's arguments. {error}") from error
     raise ValueError(
         f"system must be a JumpSystem or the path of a system file, got {system!r:.60}. "
         'For example: gym.make("MJLS-v0", system="plant.mat").'

@@ -10,6 +10,7 @@ from mjls_gym.catalog import CATALOG
 from mjls_gym.catalog.generator import random_system
 from mjls_gym.envs.core import EPISODE_STEPS
 from mjls_gym.envs.single import JumpEnv
+from mjls_gym.envs.specs import JumpSpec
 from mjls_gym.envs.vector import JumpVectorEnv
 
 _RANDOM = {"modes": 4, "states": 4, "inputs": 2, "system_seed": 0, "spectral_radius": 0.9}
@@ -23,21 +24,25 @@ _WRAPPERS: dict[str, Any] = {
 
 def register() -> None:
     """Register MJLS-v0, MJLS-random-v0 and every system of the catalog."""
-    gym.register(
+    _register(
         "MJLS-v0",
         entry_point="mjls_gym.envs:JumpEnv",
         vector_entry_point="mjls_gym.envs:JumpVectorEnv",
-        **_WRAPPERS,
     )
     # Specs hold names, not matrices: they stay cheap to copy, and can be written as JSON.
     for name in (*CATALOG, "random"):
-        gym.register(
+        _register(
             f"MJLS-{name}-v0",
             entry_point=f"{__name__}:make_single",
             vector_entry_point=f"{__name__}:make_vector",
-            **_WRAPPERS,
             kwargs={"_name": name, **(_RANDOM if name == "random" else {})},
         )
+
+
+def _register(env_id: str, **fields: Any) -> None:
+    gym.register(env_id, **_WRAPPERS, **fields)
+    # Gymnasium's own vector environments copy their spec from the registry.
+    gym.registry[env_id] = JumpSpec.of(gym.registry[env_id])
 
 
 def make_single(_name: str, **settings: Any) -> JumpEnv:

@@ -64,7 +64,15 @@ class JumpEnv(JumpCore, gym.Env[Any, Any]):
     def close(self) -> None:
         self._close_viewer()
 
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        """As in Gymnasium, but a setting that is fixed raises `AttributeError`.
+
+        Gymnasium would store it on the outermost wrapper, where it changes nothing.
+        """
+        self._refuse_if_fixed(name)
+        return super().set_wrapper_attr(name, value, force=force)
+
     def _present(self) -> Any:
-        if self.render_mode == "human":
+        if self._render_mode == "human":
             self.render()
         return self._observe(self._stepper.x[0].copy(), self._stepper.modes[0])

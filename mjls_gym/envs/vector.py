@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
@@ -45,21 +46,12 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         **settings: Any,
     ) -> None:
-        self.num_envs = count("num_envs", num_envs)
+        vars(self)["num_envs"] = count("num_envs", num_envs)
         super().__init__(self.num_envs, system, **settings)
-        if max_episode_steps is None:
-            max_episode_steps = EPISODE_STEPS
-        self._episode_steps = _NEVER
-        if max_episode_steps != -1:
-            self._episode_steps = min(count("max_episode_steps", max_episode_steps), _NEVER)
-        try:
-            self.autoreset_mode = AutoresetMode(autoreset_mode)
-        except ValueError:
-            names = [mode.value for mode in AutoresetMode]
-            raise ValueError(
-                f"autoreset_mode must be one of {names}, got {autoreset_mode!r}."
-            ) from None
-        self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
+        self._has_default_limit = max_episode_steps is None
+        self._set_time_limit(EPISODE_STEPS if max_episode_steps is None else max_episode_steps)
+        self.metadata = dict(METADATA)
+        self.autoreset_mode = autoreset_mode
         self.single_observation_space, self.single_action_space = self._spaces
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -74,6 +66,20 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
     def max_episode_steps(self) -> int | None:
         """The time limit, or None if there is none."""
         return None if self._episode_steps == _NEVER else self._episode_steps
+
+    @property
+    def autoreset_mode(self) -> AutoresetMode:
+        """What happens to a copy whose episode ends. It may be changed at any time."""
+        mode: AutoresetMode = self.metadata["autoreset_mode"]
+        return mode
+
+    @autoreset_mode.setter
+    def autoreset_mode(self, mode: AutoresetMode | str) -> None:
+        try:
+            self.metadata["autoreset_mode"] = AutoresetMode(mode)
+        except ValueError:
+            names = [known.value for known in AutoresetMode]
+            raise ValueError(f"autoreset_mode must be one of {names}, got {mode!r}.") from None
 
     def reset(
         self,
@@ -140,8 +146,19 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
     def close_extras(self, **kwargs: Any) -> None:
         self._close_viewer()
 
+    def _set_time_limit(self, steps: int) -> None:
+        self._episode_steps = _NEVER
+        if steps != -1:
+            self._episode_steps = min(count("max_episode_steps", steps), _NEVER)
+
+    def _take_spec(self, spec: EnvSpec | None) -> None:
+        # `gym.make_vec` passes no keyword for a spec without a time limit: only the spec tells.
+        super()._take_spec(spec)
+        if spec is not None and self._has_default_limit and not self._started:
+            self._set_time_limit(spec.max_episode_steps or -1)
+
     def _present(self) -> Any:
-        if self.render_mode == "human":
+        if self._render_mode == "human":
             self.render()
         return self._observe(self._stepper.x.copy(), self._stepper.modes.copy())
 

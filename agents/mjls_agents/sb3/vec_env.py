@@ -81,6 +81,7 @@ class JumpVecEnv(VecEnv):
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         self._require_all(indices)
         setattr(self.env, attr_name, value)
+        self.render_mode = self.env.render_mode
 
     def env_method(
         self, method_name: str, *arguments: Any, indices: VecEnvIndices = None, **keywords: Any
