@@ -7,11 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mjls_agents.moments import moments
+from mjls_agents.moments import baseline_advantages, moments
 from mjls_agents.sampling import Episodes, Sampler
 from mjls_gym.arrays import Array
-from mjls_gym.simulation import simd
-from mjls_gym.simulation.jit import fused_kernel, inner_kernel
 
 
 @dataclass(frozen=True)
@@ -35,31 +33,6 @@ class Estimate:
     visits: Array
     diverged: bool
     steps: int
-
-
-@fused_kernel
-def baseline_advantages(costs: Array, gamma: float) -> tuple[Array, float]:
-    """Q̂ₜ - bₜ, (T, N): each cost to go, less the mean of the other episodes'. Then ΣQ̂₀."""
-    horizon, count = costs.shape
-    psi = np.empty((horizon, count), costs.dtype)
-    to_go, total = np.zeros(count), 0.0
-    own = count / (count - 1) if count > 1 else 1.0
-    for t in range(horizon - 1, -1, -1):
-        for i in range(count):
-            to_go[i] = costs[t, i] + gamma * to_go[i]
-        total = _sum(to_go)
-        mean = total / count if count > 1 else 0.0
-        for i in range(count):
-            psi[t, i] = own * (to_go[i] - mean)
-    return psi, total
-
-
-@inner_kernel
-def _sum(values: Array) -> float:
-    sums = simd.zeros(values, 2)
-    for i in range(0, len(values), simd.width(sums)):
-        sums = simd.fma(1, simd.load(values, i, len(values) - i, sums), sums)
-    return float(simd.total(sums))
 
 
 def estimate(

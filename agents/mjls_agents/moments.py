@@ -8,7 +8,7 @@ import numpy as np
 
 from mjls_gym.arrays import Array
 from mjls_gym.simulation.episodes import Episodes
-from mjls_gym.simulation.jit import inner_kernel, kernel
+from mjls_gym.simulation.jit import JIT_ENABLED, fused_kernel, inner_kernel, kernel
 from mjls_gym.simulation.kernels import prefers_lanes
 from mjls_gym.simulation.simd import (
     dimensions,
@@ -58,7 +58,9 @@ def moments(episodes: Episodes, modes: int, weights: Array, psi: Array) -> Momen
         labels, psi = np.where(recorded, labels[:-1], -1), np.where(recorded, psi, 0)
     sums, visits = np.zeros((modes, d, d + k)), np.zeros((2, modes))
     labels, psi = np.ascontiguousarray(labels, np.int32), np.ascontiguousarray(psi, dtype)
-    if prefers_lanes(modes, d, k):
+    if not JIT_ENABLED:
+        spread = _sum_in_numpy(states, draws, labels, weights, psi, sums, visits)
+    elif prefers_lanes(modes, d, k):
         states, draws = (np.ascontiguousarray(array.swapaxes(1, 2)) for array in (states, draws))
         sizes = dimensions(modes, d, k, steps=psi.size)
         spread = _sum_lanes(states, draws, labels, weights, psi, sums, visits, sizes)
@@ -69,6 +71,45 @@ def moments(episodes: Episodes, modes: int, weights: Array, psi: Array) -> Momen
         left, right, out = (aligned(shape, dtype) for shape in scratch)
         spread = _sum_rows(states, draws, labels, weights, psi, sums, visits, left, right, out)
     return Moments(sums[:, :, :d], sums[:, :, d:].swapaxes(1, 2), spread, visits)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _sum_in_numpy(
+    states: Array, draws: Array, modes: Array, weights: Array, psi: Array, sums: Array,
+    visits: Array,
+) -> float:  # fmt: skip
+    """What `_sum_lanes` and `_sum_rows` compute, for when the compiler is off."""
+    for mode in range(len(sums)):
+        steps = np.nonzero(modes[: len(psi)] == mode)
+        x, w = states[steps], weights[steps[0]]
+        sums[mode] = (x.T * w) @ np.hstack([x, psi[steps][:, None] * draws[steps]])
+        visits[:, mode] = w.sum(), w @ w
+    return float(weights @ (psi * ((draws**2).sum(axis=2) - draws.shape[2])).sum(axis=1))
+
+
+@fused_kernel
+def baseline_advantages(costs: Array, gamma: float) -> tuple[Array, float]:
+    """Q̂ₜ - bₜ, (T, N): each cost to go, less the mean of the other episodes'. Then ΣQ̂₀."""
+    horizon, count = costs.shape
+    psi = np.empty((horizon, count), costs.dtype)
+    to_go, summed = np.zeros(count), 0.0
+    own = count / (count - 1) if count > 1 else 1.0
+    for t in range(horizon - 1, -1, -1):
+        for i in range(count):
+            to_go[i] = costs[t, i] + gamma * to_go[i]
+        summed = _sum(to_go) if JIT_ENABLED else to_go.sum()
+        mean = summed / count if count > 1 else 0.0
+        for i in range(count):
+            psi[t, i] = own * (to_go[i] - mean)
+    return psi, summed
+
+
+@inner_kernel
+def _sum(values: Array) -> float:
+    sums = zeros(values, 2)
+    for i in range(0, len(values), width(sums)):
+        sums = fma(1, load(values, i, len(values) - i, sums), sums)
+    return float(total(sums))
 
 
 @kernel

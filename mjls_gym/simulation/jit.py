@@ -2,22 +2,31 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.core import config
+
+from mjls_gym.simulation.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Under NUMBA_DISABLE_JIT=1 kernels run as Python, which those that use `simd` cannot do.
+JIT_ENABLED = not vars(config)["DISABLE_JIT"]
 
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile `function` with numba."""
-    options |= {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        # Neither the install nor the user's cache folder can be written: compile in each process.
-        return cast(Function, numba.njit(**options)(function))
+    if not JIT_ENABLED:
+        return np.errstate(all="ignore")(function)  # Compiled code does not warn of overflow.
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    # Without a folder that can be written, or a source to read, each process compiles for itself.
+    with contextlib.suppress(RuntimeError, OSError):
+        compiled._cache = KernelCache(function)
+    return cast(Function, compiled)
 
 
 def fused_kernel(function: Function) -> Function:

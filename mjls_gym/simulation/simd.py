@@ -13,17 +13,19 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any, cast
 
-from llvmlite import binding, ir
-from numba.core import cgutils, config, types
+from llvmlite import ir
+from numba.core import cgutils, codegen, config, types
 from numba.core.datamodel import models
 from numba.core.datamodel.registry import register_default
 from numba.core.extending import intrinsic
+
+from mjls_gym.simulation.jit import JIT_ENABLED
 
 
 def _register_file() -> tuple[int, int]:
     features = config.CPU_FEATURES  # type: ignore[attr-defined]
     if features is None:
-        features = binding.get_host_cpu_features().flatten()
+        features = codegen.get_host_cpu_features()
     if "+avx512f" in features:
         return 64, 4
     if "+avx" in features:
@@ -36,7 +38,7 @@ REGISTER_BYTES, WIDE = _register_file()
 
 CACHE_LINE = 64
 LOCAL_VECTORS = 512
-UNROLL_AFTER = 10_000_000
+UNROLL_AFTER = 10_000_000 if JIT_ENABLED else 0
 
 _steps_done: Counter[tuple[int, ...]] = Counter()
 

@@ -13,6 +13,7 @@ from mjls_agents.sampling.spaces import Env, Spaces, layers
 from mjls_agents.sampling.threads import ordered_map
 from mjls_gym.envs import JumpEnv, JumpVectorEnv
 from mjls_gym.simulation.episodes import Episodes
+from mjls_gym.simulation.jit import JIT_ENABLED
 from mjls_gym.simulation.rollouts import Simulator
 from mjls_gym.simulation.workspace import Workspace
 
@@ -28,9 +29,12 @@ def _threads() -> int:
 
 
 def is_transparent(env: Env) -> bool:
-    """Whether `env` is ours, under nothing but what `gym.make` adds. A subclass could differ."""
+    """Whether `env` is ours, under nothing but what `gym.make` adds, and the compiler is on.
+
+    A subclass or any other wrapper could change what happens, so it is stepped.
+    """
     known = (JumpEnv, JumpVectorEnv, TimeLimit, OrderEnforcing, PassiveEnvChecker)
-    return all(
+    return JIT_ENABLED and all(
         type(layer) in known and not {"step", "reset"} & vars(layer).keys() for layer in layers(env)
     )
 

@@ -6,6 +6,8 @@ import statistics
 import time
 from collections.abc import Callable
 
+from mjls_gym.simulation.jit import JIT_ENABLED
+
 # Does some work, and returns how many units (steps, operations) that was.
 Work = Callable[[], int]
 
@@ -16,6 +18,8 @@ def seconds_each(*rivals: Work, seconds: float) -> list[float]:
     They take turns for about `seconds`, and at least three each, so that a change in the machine's
     load meets them all.
     """
+    if not JIT_ENABLED:
+        raise ValueError("These timings are of compiled code. Unset NUMBA_DISABLE_JIT.")
     for work in rivals:
         work()
     times: list[list[float]] = [[] for _ in rivals]
