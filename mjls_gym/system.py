@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,8 +10,15 @@ from numpy.typing import ArrayLike
 
 from mjls_gym.arrays import Array, per_mode, positive, real_array
 
-# Relative error that counts as round-off; wide enough for numbers once stored in float32.
+# This relative error counts as round-off. It is wide enough for numbers once stored in float32.
 _ROUND_OFF = 1e-6
+# A probability computed as 1 minus the others can be negative by this much.
+_NEGATIVE_ROUND_OFF = 1e-12
+# A law whose sum is this near 1 is left alone, so that saving and loading it changes no bit.
+_EXACT_SUM = 1e-13
+# With a unit diagonal, an input weight with a smaller eigenvalue than this is singular. R may not
+# be negative beyond it, since an input of negative cost could make the optimum unbounded.
+_SINGULAR = 1e-14
 
 _ARGUMENTS = (
     *("A", "B", "Q", "R", "transition", "gamma", "noise", "initial_mode", "gain_mask", "N"),
@@ -28,7 +36,8 @@ class JumpSystem:
         A: (modes, states, states).
         B: (modes, states, inputs).
         Q: (modes, states, states), positive semidefinite.
-        R: (modes, inputs, inputs), positive definite.
+        R: (modes, inputs, inputs), positive semidefinite. Where it is singular, `solve` needs each
+            input that moves the state to cost something later, through Q.
         transition: (modes, modes); entry [i, j] is the probability of going from mode i to j.
         gamma: The discount, in (0, 1].
         noise: A number ε for H = εI, or H itself, (modes, states, noise sources).
@@ -39,6 +48,18 @@ class JumpSystem:
         initial_covariance: (states, states), or a number times I. Makes x₀ Gaussian, of mean zero.
 
     Each argument is an attribute, in its full shape.
+
+    Raises:
+        ValueError: If an argument has the wrong shape or is not finite, if a law does not sum to 1,
+            or if the stage cost can be negative.
+
+    Example:
+        >>> from mjls_gym import JumpSystem
+        >>> system = JumpSystem([[[0.5]], [[1.2]]], 1, 1, 1, transition=[[0.9, 0.1], [0.2, 0.8]])
+        >>> system
+        JumpSystem(modes=2, states=1, inputs=1, gamma=0.99, noise=0)
+        >>> system.B.shape
+        (2, 1, 1)
     """
 
     A: Array
@@ -94,14 +115,17 @@ class JumpSystem:
 
     @property
     def n_modes(self) -> int:
+        """The number of modes of the Markov chain."""
         return int(self.B.shape[0])
 
     @property
     def n_states(self) -> int:
+        """The number of entries of the state x."""
         return int(self.B.shape[1])
 
     @property
     def n_inputs(self) -> int:
+        """The number of entries of the input u."""
         return int(self.B.shape[2])
 
     @property
@@ -122,12 +146,60 @@ class JumpSystem:
         assert self.initial_covariance is not None
         return self.initial_covariance
 
+    @cached_property
+    def _idle_inputs(self) -> tuple[Array, Array] | None:
+        """The inputs that have neither an effect nor a cost, or None if R is definite.
+
+        They are given as a weight, (modes, inputs, inputs), which is their orthogonal projector
+        once each input is measured in its units. The units, (modes, inputs), come second.
+        """
+        if (least_eigenvalues(self.R) > _SINGULAR).all():
+            return None
+        units = np.sqrt(np.einsum("nii->ni", self.R).clip(min=0))
+        units = np.where(units > 0, units, abs(self.B).max(axis=1))
+        units[units == 0] = 1
+        effects = np.concatenate([self.B, self.R, self.N], axis=1) / units[:, None]
+        # Scaling the rows, and then the columns, keeps a weak effect from being taken for none.
+        for axis in (2, 1):
+            size = abs(effects).max(axis=axis, keepdims=True)
+            size[size == 0] = 1
+            effects = effects / size
+        units = units * size[:, 0]
+        _, strengths, directions = np.linalg.svd(effects, full_matrices=False)
+        idle = directions * (strengths <= _SINGULAR * strengths[:, :1])[:, :, None] * units[:, None]
+        return idle.swapaxes(1, 2) @ idle, units
+
     def to_dict(self) -> dict[str, Any]:
-        """The arguments that build this system: `JumpSystem(**system.to_dict()) == system`."""
+        """The arguments that build this system.
+
+        Returns:
+            Every argument of `JumpSystem` by name, in its full shape. The arrays are read-only.
+
+        Example:
+            >>> from mjls_gym import JumpSystem
+            >>> system = JumpSystem(A=2, B=1, Q=1, R=1, transition=1)
+            >>> JumpSystem(**system.to_dict()) == system
+            True
+        """
         return {name: getattr(self, name) for name in _ARGUMENTS}
 
     def replace(self, **changes: Any) -> JumpSystem:
-        """A copy with some arguments changed, as in `system.replace(noise=0.1)`."""
+        """A copy with some arguments changed.
+
+        Args:
+            **changes: Arguments of `JumpSystem`. Either law of x₀ replaces the other.
+
+        Returns:
+            The new system, checked like any other.
+
+        Raises:
+            ValueError: As `JumpSystem` does.
+
+        Example:
+            >>> from mjls_gym import JumpSystem
+            >>> JumpSystem(A=2, B=1, Q=1, R=1, transition=1).replace(noise=0.1).noise
+            0.1
+        """
         arguments = self.to_dict()
         if "initial_box" in changes or "initial_covariance" in changes:
             arguments.update(initial_box=None, initial_covariance=None)
@@ -201,14 +273,13 @@ def _initial_mode(value: ArrayLike | None, modes: int) -> Array:
 
 
 def _distribution(name: str, law: Array, hint: str) -> Array:
-    if law.min() < -1e-12:
+    if law.min() < -_NEGATIVE_ROUND_OFF:
         raise ValueError(f"{name} has the negative entry {law.min():g}. {hint}")
     law = np.maximum(law, 0.0)
     total = law.sum()
     if abs(total - 1) > _ROUND_OFF:
         raise ValueError(f"{name} sums to {total:.8g}, not 1. {hint}")
-    # Rescaling only past round-off keeps every bit of a system that is saved and loaded.
-    return law if abs(total - 1) < 1e-13 else law / total
+    return law if abs(total - 1) < _EXACT_SUM else law / total
 
 
 def _symmetric(name: str, matrices: Array) -> Array:
@@ -222,8 +293,8 @@ def _symmetric(name: str, matrices: Array) -> Array:
     return symmetric
 
 
-def _least_eigenvalues(matrices: Array) -> Array:
-    """Of each matrix scaled to a unit diagonal, so that the answer does not depend on units."""
+def least_eigenvalues(matrices: Array) -> Array:
+    """The least eigenvalue of each matrix, scaled to a unit diagonal so that units do not count."""
     diagonal = np.einsum("nii->ni", matrices)
     largest = abs(matrices).max(axis=(1, 2))[:, None]
     # A diagonal entry that is not positive has no scale of its own: all round-off is in `largest`.
@@ -232,19 +303,19 @@ def _least_eigenvalues(matrices: Array) -> Array:
 
 
 def _check_stage_cost(Q: Array, R: Array, N: Array) -> None:
-    for mode in np.flatnonzero(_least_eigenvalues(R) <= 1e-14):
+    for mode in np.flatnonzero(least_eigenvalues(R) < -_SINGULAR):
         raise ValueError(
-            f"R: mode {mode} is not positive definite (least eigenvalue "
-            f"{np.linalg.eigvalsh(R[mode])[0]:.3g}). Give every input a positive weight."
+            f"R: mode {mode} is not positive semidefinite (least eigenvalue "
+            f"{np.linalg.eigvalsh(R[mode])[0]:.3g}), so the stage cost can be negative."
         )
-    for mode in np.flatnonzero(_least_eigenvalues(Q) < -_ROUND_OFF):
+    for mode in np.flatnonzero(least_eigenvalues(Q) < -_ROUND_OFF):
         raise ValueError(
             f"Q: mode {mode} has the negative eigenvalue {np.linalg.eigvalsh(Q[mode])[0]:.3g}, "
             "so the stage cost can be negative. Q must be positive semidefinite."
         )
     if N.any():
         weights = np.block([[Q, N], [N.swapaxes(1, 2), R]])
-        for mode in np.flatnonzero(_least_eigenvalues(weights) < -_ROUND_OFF):
+        for mode in np.flatnonzero(least_eigenvalues(weights) < -_ROUND_OFF):
             raise ValueError(
                 f"N: in mode {mode} the stage cost can be negative. [[Q, N], [Nᵀ, R]] must be "
                 "positive semidefinite: reduce N, or raise Q or R."
@@ -290,7 +361,7 @@ def _initial_state(
         )
     if (
         abs(matrix - matrix.T).max() > _ROUND_OFF * abs(matrix).max()
-        or _least_eigenvalues(matrix[None])[0] < -_ROUND_OFF
+        or least_eigenvalues(matrix[None])[0] < -_ROUND_OFF
     ):
         raise ValueError("initial_covariance must be symmetric and positive semidefinite.")
     return None, (matrix + matrix.T) / 2

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mjls_gym.arrays import Array, per_mode, real_array
-from mjls_gym.system import JumpSystem, check_system
-from mjls_gym.theory.lyapunov import solve_lyapunov
+from mjls_gym.system import JumpSystem, check_system, least_eigenvalues
+from mjls_gym.theory.basis import Basis, in_decimals
+from mjls_gym.theory.lyapunov import ACCURACY, LyapunovSolution, certify
 from mjls_gym.theory.moments import (
     MomentOperator,
     diagonals,
@@ -20,104 +21,293 @@ from mjls_gym.theory.moments import (
     symmetric,
     transposed,
 )
+from mjls_gym.theory.radius import MARGIN, RADIUS_TOLERANCE, Radius, bound_radius
+
+# Most unstable loops are told from stable ones by bounds on the radius as far apart as this.
+_COARSE_TOLERANCE = 1e-3
+# If the cross weight cancels all but this share of a state's weight, doubles lose too many digits.
+_CANCELLED = 1e-4
+# With a unit diagonal, a curvature H with a smaller eigenvalue than this is singular to round-off.
+_SINGULAR_CURVATURE = 1e-13
+
+_BEYOND_PRECISION = (
+    "These gains stabilise the system, but the closed loop is so ill-conditioned that its Lyapunov "
+    "equations could not be solved. Lower gamma, or use better scaled coordinates for the state."
+)
+_ENDLESS_NOISE = (
+    "With gamma = 1, noise that never ends makes every cost infinite. Use a gamma below 1, or "
+    "no noise."
+)
 
 
 def cost(system: JumpSystem, gains: ArrayLike, sigma: float = 0.0) -> float:
-    """The exact discounted cost of u = −gains[mode] @ x plus Gaussian noise of deviation `sigma`.
+    """The exact discounted cost of the policy u = −gains[mode] @ x + sigma·(standard normal).
 
-    `gains` is (modes, inputs, states), or one matrix for every mode. The cost is infinite unless
-    γ·`spectral_radius` < 1, and at γ = 1 under lasting noise.
+    Args:
+        system: The problem.
+        gains: (modes, inputs, states), or one matrix for every mode.
+        sigma: The standard deviation of the exploration noise on each input.
+
+    Returns:
+        The cost. It is infinite unless γ·`spectral_radius` < 1, and at γ = 1 under lasting noise.
+
+    Warns:
+        UserWarning: If the relative error may exceed 1e-6, with its size. Also if the loop could
+            be proved neither stable nor unstable; the cost is then given as infinite.
+
+    Raises:
+        ValueError: If an argument is malformed, or the loop is stable but too ill-conditioned for
+            any digit of its cost to be found.
+
+    Example:
+        >>> from mjls_gym import JumpSystem, cost
+        >>> system = JumpSystem(A=2, B=1, Q=1, R=1, transition=1, gamma=1, initial_covariance=1)
+        >>> round(cost(system, 1.5), 6), cost(system, 0.5)
+        (4.333333, inf)
     """
     sigma = _sigma(sigma)
-    loop = close_loop(system, as_gains(system, gains))
-    return np.inf if loop is None else loop.cost(sigma)
+    loop = close_loop_or_warn(system, as_gains(system, gains))
+    if loop is None:
+        return np.inf
+    warn_if_inaccurate("The cost", loop.relative_cost_error(sigma))
+    return loop.cost(sigma)
 
 
 def gradient(system: JumpSystem, gains: ArrayLike, sigma: float = 0.0) -> tuple[Array, float]:
-    """The exact pair (∂C/∂K, ∂C/∂σ), the first of shape (modes, inputs, states)."""
+    """The exact derivatives of `cost` by the gains and by the exploration noise.
+
+    Args:
+        system: The problem.
+        gains: Stabilising gains, (modes, inputs, states), or one matrix for every mode.
+        sigma: The standard deviation of the exploration noise on each input.
+
+    Returns:
+        The pair (∂C/∂K, ∂C/∂σ), the first of shape (modes, inputs, states).
+
+    Warns:
+        UserWarning: If the factors of the gradient may have a relative error above 1e-6.
+
+    Raises:
+        ValueError: If an argument is malformed, or the cost is not finite.
+
+    Example:
+        >>> from mjls_gym import JumpSystem, gradient
+        >>> system = JumpSystem(A=2, B=1, Q=1, R=1, transition=1, gamma=1, initial_covariance=1)
+        >>> by_gains, by_sigma = gradient(system, 2, sigma=0)
+        >>> round(by_gains.item(), 6), by_sigma
+        (4.0, 0.0)
+    """
     sigma = _sigma(sigma)
     loop = finite_loop(system, gains, sigma)
-    slope = _total(visits(system), 2 * sigma * diagonals(loop.H).sum(axis=1))
-    return 2 * loop.L @ loop.chi(sigma), slope
+    by_gains, relative_error = loop.gradient(sigma)
+    warn_if_inaccurate("The gradient", relative_error)
+    return by_gains, _total(visits(system), 2 * sigma * diagonals(loop.H).sum(axis=1))
 
 
 def spectral_radius(system: JumpSystem, gains: ArrayLike | None = None) -> float:
-    """The spectral radius of the undiscounted second-moment operator, at zero gain by default.
+    """The spectral radius of the undiscounted second-moment operator of the closed loop.
 
     In the long run E|x|² grows by this factor in a step: below 1 is mean-square stable.
+
+    Args:
+        system: The problem. Only A, B and the transition matrix matter.
+        gains: (modes, inputs, states), or one matrix for every mode. Zero by default.
+
+    Returns:
+        The radius, proved right to 1e-7 (relative, for a radius above 1).
+
+    Warns:
+        UserWarning: If only wider bounds could be proved. It gives them.
+
+    Raises:
+        ValueError: If an argument is malformed.
+
+    Example:
+        >>> from mjls_gym import JumpSystem, spectral_radius
+        >>> system = JumpSystem([[[2.0]], [[0.0]]], 1, 1, 1, [[0.2, 0.8], [0.2, 0.8]])
+        >>> round(spectral_radius(system), 6), round(spectral_radius(system, 1), 6)
+        (0.8, 1.0)
     """
-    check_system(system)
-    M = system.A if gains is None else system.A - system.B @ as_gains(system, gains)
-    return MomentOperator(M, system.transition).radius()
-
-
-class Radius(NamedTuple):
-    value: float
-    lower: float
-    upper: float
+    return trusted_value(radius_bounds(system, gains))
 
 
 def radius_bounds(system: JumpSystem, gains: ArrayLike | None = None) -> Radius:
-    """`spectral_radius`, with the range that the tolerance of its eigenvalue solver leaves."""
-    value = spectral_radius(system, gains)
-    return Radius(value, value * (1 - 1e-7), value * (1 + 1e-7))
+    """`spectral_radius` with its proved bounds, and without a warning."""
+    check_system(system)
+    if gains is None:
+        return bound_radius(MomentOperator(system.A, system.transition))
+    gains = as_gains(system, gains)
+    return bound_radius(MomentOperator.of_feedback(system.A, system.B, gains, system.transition))
+
+
+def trusted_value(radius: Radius) -> float:
+    """The value of `radius`, after a warning to the caller's caller if its bounds are wide."""
+    if not radius.accurate:
+        warnings.warn(
+            f"The spectral radius {radius.value:.9g} is ill-conditioned: it is proved only to lie "
+            f"between {radius.lower:.9g} and {radius.upper:.9g}.",
+            stacklevel=3,
+        )
+    return radius.value
+
+
+def warn_if_inaccurate(subject: str, relative_error: float) -> None:
+    """Warn the caller's caller if `relative_error` is more than results are promised to have."""
+    if not relative_error <= ACCURACY:
+        warnings.warn(
+            f"{subject} may have a relative error of up to {relative_error:.1e}: the closed loop "
+            "is too ill-conditioned, or too near instability, for double precision. A lower gamma "
+            "or a longer sampling period helps.",
+            stacklevel=3,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class ClosedLoop:
-    """Stabilising gains with their value matrices P, and what follows from them."""
+    """Gains that are proved to stabilise, with their value matrices and what follows from them.
+
+    `value` holds the value matrices in the basis in which they were solved for. Whatever could
+    cancel is computed there, and is called local. All else is in the user's coordinates.
+    """
 
     system: JumpSystem
     gains: Array
-    P: Array
+    value: LyapunovSolution
+
+    @property
+    def basis(self) -> Basis:
+        return self.value.solver.operator.basis
 
     @cached_property
-    def _terms(self) -> tuple[Array, Array]:
-        return action_terms(self.system, self.P)
+    def P(self) -> Array:
+        return self.from_local_weight(self.value.P)
 
-    @property
+    def from_local_weight(self, weight: Array) -> Array:
+        back = self.basis.inverted()
+        return back.evaluate(back.weight, weight)
+
+    @cached_property
     def H(self) -> Array:
         """Rᵢ + γ Bᵢᵀ𝓔ᵢ(P)Bᵢ, the curvature of the Q-function in the input."""
-        return self._terms[0]
+        return symmetric(self.system.R + self._local_ahead @ self._local_B)
 
-    @property
+    @cached_property
     def L(self) -> Array:
         """HᵢKᵢ − γ Bᵢᵀ𝓔ᵢ(P)Aᵢ − Nᵢᵀ, half the natural gradient."""
-        L: Array = self.H @ self.gains - self._terms[1]
+        back = self.basis.inverted()
+        return back.evaluate(back.rows, self._local_L)
+
+    @cached_property
+    def _local_B(self) -> Array:
+        return self.basis.evaluate(self.basis.columns, self.system.B)
+
+    @cached_property
+    def _local_noise(self) -> Array:
+        return self.basis.evaluate(self.basis.columns, self.system.noise_matrix)
+
+    @cached_property
+    def _local_start(self) -> Array:
+        return self.basis.evaluate(self.basis.moment, self.system.initial_moment)
+
+    @cached_property
+    def _local_ahead(self) -> Array:
+        """γ Bᵢᵀ𝓔ᵢ(P)."""
+        discounted = self.value.solver.operator.transition
+        ahead: Array = transposed(self._local_B) @ expected(discounted, self.value.P)
+        return ahead
+
+    @cached_property
+    def _local_L(self) -> Array:
+        system, basis = self.system, self.basis
+        now = basis.evaluate(
+            lambda R, K, N: basis.rows(R @ K - transposed(N)), system.R, self.gains, system.N
+        )
+        L: Array = now - self._local_ahead @ self.value.solver.operator.M
         return L
+
+    @cached_property
+    def _local_newton_step(self) -> Array:
+        H = regularised_curvature(self.system, self.H)
+        if self.system._idle_inputs is not None:  # Otherwise R is definite, and H is at least R.
+            for mode in np.flatnonzero(least_eigenvalues(H) < _SINGULAR_CURVATURE):
+                raise ValueError(
+                    f"R is singular, and in mode {mode} some input moves the state at no cost, now "
+                    "or later: R + γBᵀPB is singular, so the best gains are not determined. Give "
+                    "that input a positive weight in R, or the states that it moves one in Q."
+                )
+        return np.linalg.solve(H, self._local_L)
+
+    def newton_step(self) -> Array:
+        """H⁻¹L, which one step of policy iteration subtracts from the gains."""
+        back = self.basis.inverted()
+        return back.evaluate(back.rows, self._local_newton_step)
 
     def greedy(self) -> Array:
         """The gains after one step of policy iteration."""
-        return np.linalg.solve(*self._terms)
+        greedy: Array = self.gains - self.newton_step()
+        return greedy
+
+    def local_advantage(self) -> Array:
+        """LᵀH⁻¹L: what acting greedily for one step saves, and so the Riccati residual."""
+        return symmetric(transposed(self._local_L) @ self._local_newton_step)
 
     def cost(self, sigma: float = 0.0) -> float:
+        return max(self.local_expectation(self.value.P, sigma, self.system.R), 0.0)
+
+    def cost_error(self, sigma: float = 0.0) -> float:
+        """A bound on the absolute error of a finite `cost(sigma)`."""
+        with np.errstate(invalid="ignore"):
+            error = abs(self.local_expectation(self.value.error, sigma))
+        return np.inf if np.isnan(error) else error
+
+    def relative_cost_error(self, sigma: float = 0.0) -> float:
+        """`cost_error` over `cost`, or 0 if the cost is zero or infinite."""
+        cost = self.cost(sigma)
+        return self.cost_error(sigma) / cost if 0 < cost < np.inf else 0.0
+
+    def local_expectation(self, P: Array, sigma: float = 0.0, R: Array | float = 0.0) -> float:
+        """The cost that local value matrices P give to the start and to all later noise."""
         system = self.system
-        start = system.initial_mode @ (self.P * system.initial_moment).sum(axis=(1, 2))
-        each_step = np.zeros(system.n_modes)
+        start = float(system.initial_mode @ (P * self._local_start).sum(axis=(1, 2)))
+        if not (sigma or self._local_noise.size):
+            return start
+        ahead, B = expected(system.gamma * system.transition, P), self._local_B
+        each_step = (ahead @ self._local_noise * self._local_noise).sum(axis=(1, 2))
         if sigma:
-            each_step += sigma**2 * diagonals(self.H).sum(axis=1)
-        if (noise := system.noise_matrix).size:
-            ahead = expected(system.transition, self.P)
-            each_step += system.gamma * (ahead @ noise * noise).sum(axis=(1, 2))
-        return max(float(start) + _total(visits(system), each_step), 0.0)
+            each_step += sigma**2 * diagonals(R + transposed(B) @ ahead @ B).sum(axis=1)
+        return start + _total(visits(system), each_step)
 
     def chi(self, sigma: float = 0.0) -> Array:
         """The blocks of the paper's χ, Σ γᵗ E[xₜxₜᵀ 1(ωₜ = i)], as (modes, states, states)."""
-        system = self.system
-        noise = np.concatenate([system.noise_matrix, sigma * system.B], axis=2)
+        back = self.basis.inverted()
+        return back.evaluate(back.moment, self._local_chi(sigma)[0])
+
+    def gradient(self, sigma: float = 0.0) -> tuple[Array, float]:
+        """∂C/∂K = 2Lχ, and the sum of the relative errors of P and χ."""
+        back, (chi, moments) = self.basis.inverted(), self._local_chi(sigma)
+        slope = back.evaluate(back.columns, 2 * chi @ transposed(self._local_L))
+        return transposed(slope), self.value.relative_error() + moments.relative_error()
+
+    def _local_chi(self, sigma: float) -> tuple[Array, LyapunovSolution]:
+        system, M = self.system, self.value.solver.operator.M
+        noise = np.concatenate([self._local_noise, sigma * self._local_B], axis=2)
         counts = np.where(noise.any(axis=(1, 2)), visits(system), 0.0)
         if np.isinf(counts).any():
             raise ValueError(_ENDLESS_NOISE)
         backward = system.gamma * system.transition.T
-        source = system.initial_mode[:, None, None] * system.initial_moment
+        source = system.initial_mode[:, None, None] * self._local_start
         source += expected(backward, counts[:, None, None] * noise @ transposed(noise))
+
         # χ = source + 𝓔(Y) with Y = MχMᵀ, and Y solves a Lyapunov equation of the usual form.
-        M = system.A - system.B @ self.gains
-        Y = solve_lyapunov(MomentOperator(transposed(M), backward), M @ source @ transposed(M))
-        if Y is None:
-            raise ValueError(_unstable(system, self.gains))
-        chi: Array = source + expected(backward, Y)
-        return chi
+        def weight_in(basis: Basis) -> Array:
+            return basis.evaluate(lambda M, X: basis.weight(M @ X @ transposed(M)), M, source)
+
+        certificate = certify(MomentOperator(transposed(M), backward), weight_in)
+        if not certificate.stable:
+            raise ValueError(_BEYOND_PRECISION)
+        Y = certificate.solution
+        back = Y.solver.operator.basis.inverted()
+        return source + expected(backward, back.evaluate(back.weight, Y.P)), Y
 
 
 def as_gains(system: JumpSystem, gains: ArrayLike, name: str = "gains") -> Array:
@@ -127,36 +317,87 @@ def as_gains(system: JumpSystem, gains: ArrayLike, name: str = "gains") -> Array
 
 
 def close_loop(system: JumpSystem, gains: Array, guess: Array | None = None) -> ClosedLoop | None:
-    """The closed loop under `gains`, or None if they do not stabilise. `guess` is a nearby P."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        P = solve_lyapunov(discounted_operator(system, gains), stage_weight(system, gains), guess)
-    return None if P is None else ClosedLoop(system, gains, P)
+    """The closed loop under `gains`, or None unless they are proved to stabilise.
+
+    It never warns, so it suits the trial steps of a search. `guess` is a nearby P.
+    """
+    return _verdict_and_loop(system, gains, guess)[1]
+
+
+def close_loop_or_warn(
+    system: JumpSystem, gains: Array, guess: Array | None = None
+) -> ClosedLoop | None:
+    """`close_loop` for a verdict that the user sees: None is proved too, or is warned of."""
+    stable, loop = _verdict_and_loop(system, gains, guess)
+    if stable is not None:
+        return loop
+    for tolerance in (_COARSE_TOLERANCE, RADIUS_TOLERANCE, MARGIN):
+        radius = bound_radius(discounted_operator(system, gains), tolerance)
+        if radius.lower >= 1 - MARGIN:
+            return None
+        if radius.upper < 1:
+            raise ValueError(_BEYOND_PRECISION)
+        if radius.upper - radius.lower > 2 * tolerance:
+            break
+    warnings.warn(
+        "It could not be decided whether these gains stabilise the system: γ × spectral radius "
+        f"lies between {radius.lower:.13g} and {radius.upper:.13g}. They are treated as unstable.",
+        stacklevel=3,
+    )
+    return None
+
+
+def _verdict_and_loop(
+    system: JumpSystem, gains: Array, guess: Array | None
+) -> tuple[bool | None, ClosedLoop | None]:
+    operator = discounted_operator(system, gains)
+    found = certify(operator, lambda basis: stage_weight(system, gains, basis), guess)
+    return found.stable, ClosedLoop(system, gains, found.solution) if found.stable else None
 
 
 def finite_loop(system: JumpSystem, gains: ArrayLike, sigma: float = 0.0) -> ClosedLoop:
     """The closed loop under a user's gains. Raises unless its cost is finite."""
     gains = as_gains(system, gains)
-    loop = close_loop(system, gains)
+    loop = close_loop_or_warn(system, gains)
     if loop is None:
-        raise ValueError(_unstable(system, gains))
+        raise ValueError(
+            f"These gains do not stabilise the system: γ × spectral radius is "
+            f"{discounted_operator(system, gains).radius():.6g}, not below 1, so the cost is "
+            "infinite. Start from stabilising gains, such as solve(system).gains."
+        )
     if np.isinf(loop.cost(sigma)):
         raise ValueError(_ENDLESS_NOISE)
     return loop
 
 
 def discounted_operator(system: JumpSystem, gains: Array) -> MomentOperator:
-    return MomentOperator(system.A - system.B @ gains, system.gamma * system.transition)
+    return MomentOperator.of_feedback(system.A, system.B, gains, system.gamma * system.transition)
 
 
-def stage_weight(system: JumpSystem, gains: Array) -> Array:
+def stage_weight(system: JumpSystem, gains: Array, basis: Basis) -> Array:
     """W in the stage cost xᵀWx under u = −Kx."""
-    return symmetric(system.Q + (transposed(gains) @ system.R - 2 * system.N) @ gains)
+
+    def weight(Q: Array, R: Array, N: Array, K: Array) -> Array:
+        return basis.weight(symmetric(Q + (transposed(K) @ R - 2 * N) @ K))
+
+    terms = system.Q, system.R, system.N, gains
+    W = basis.evaluate(weight, *terms)
+    if not basis.changed and (diagonals(W) < _CANCELLED * diagonals(system.Q)).any():
+        return in_decimals(weight, *terms)
+    return W
 
 
-def action_terms(system: JumpSystem, P: Array) -> tuple[Array, Array]:
-    """H and G in the Q-function xᵀ(…)x + 2uᵀGx + uᵀHu of the value matrices P."""
-    ahead = transposed(system.B) @ expected(system.gamma * system.transition, P)
-    return symmetric(system.R + ahead @ system.B), transposed(system.N) + ahead @ system.A
+def regularised_curvature(system: JumpSystem, H: Array) -> Array:
+    """H, with a weight on the idle inputs: those that have neither an effect nor a cost.
+
+    H is singular along them. With any weight there, H⁻¹L is the same, and leaves them at zero.
+    """
+    if system._idle_inputs is None:
+        return H
+    weight, units = system._idle_inputs
+    size = (diagonals(H) / units**2).max(axis=1)  # A weight of H's own size loses no digits.
+    regularised: Array = H + np.where(size > 0, size, 1.0)[:, None, None] * weight
+    return regularised
 
 
 def visits(system: JumpSystem) -> Array:
@@ -174,20 +415,6 @@ def visits(system: JumpSystem) -> Array:
     inflow = system.gamma * transition[np.ix_(finite, finite)].T
     counts[finite] = np.linalg.solve(np.eye(len(inflow)) - inflow, start[finite])
     return counts
-
-
-_ENDLESS_NOISE = (
-    "With gamma = 1, noise that never ends makes every cost infinite. Use a gamma below 1, or "
-    "no noise."
-)
-
-
-def _unstable(system: JumpSystem, gains: Array) -> str:
-    return (
-        f"These gains do not stabilise the system: γ × spectral radius is "
-        f"{discounted_operator(system, gains).radius():.6g}, not below 1, so the cost is infinite. "
-        "Start from stabilising gains, such as solve(system).gains."
-    )
 
 
 def _total(counts: Array, each_step: Array) -> float:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from mjls_gym.arrays import Array, count, positive
 from mjls_gym.system import JumpSystem, as_mask, check_system
-from mjls_gym.theory.closed_loop import close_loop, finite_loop
+from mjls_gym.theory.closed_loop import close_loop_or_warn, finite_loop, warn_if_inaccurate
 from mjls_gym.theory.riccati import solve_quietly
 
 Method = Literal["natural", "gradient", "gauss-newton"]
@@ -19,9 +19,13 @@ _METHODS = ("natural", "gradient", "gauss-newton")
 
 @dataclass(frozen=True, eq=False)
 class Iterates:
-    """Gains, (iterations + 1, modes, inputs, states), and their costs at σ = 0, the start first.
+    """The course of `iterate`, the start first.
 
     An iterate that does not stabilise has an infinite cost, and is repeated to the end.
+
+    Attributes:
+        gains: (iterations + 1, modes, inputs, states).
+        costs: (iterations + 1,), their exact costs without exploration noise.
     """
 
     gains: Array
@@ -39,12 +43,36 @@ def iterate(
     sigma_decay: float = 1.0,
     mask: ArrayLike | None = None,
 ) -> Iterates:
-    """Descend on the exact cost, by default from zero gains.
+    """Descend on the exact cost, with the model's own gradient.
 
-    With η the step: "gradient" is K − η∇C, "natural" K − 2ηL, and "gauss-newton" K − 2ηH⁻¹L,
-    which at η = ½ is policy iteration. As in the paper's experiments, iteration n has the noise
-    `sigma`·`sigma_decay`ⁿ and the step `step_size`·`sigma_decay`²ⁿ. Only ∇C depends on the noise.
-    Entries outside `mask` keep their initial value.
+    Args:
+        system: The problem.
+        method: With η the step, "gradient" is K − η∇C, "natural" is K − 2ηL, and "gauss-newton"
+            is K − 2ηH⁻¹L, which at η = ½ is policy iteration.
+        step_size: The first step η.
+        iterations: How many steps to take.
+        initial_gains: Stabilising gains, (modes, inputs, states) or one matrix. Zero by default.
+        sigma: The first standard deviation of the exploration noise. Only ∇C depends on it.
+        sigma_decay: As in the paper's experiments, iteration n has the noise
+            `sigma`·`sigma_decay`ⁿ and the step `step_size`·`sigma_decay`²ⁿ.
+        mask: (modes, inputs, states) or one matrix. Gains outside it keep their initial value.
+
+    Returns:
+        The `gains` and `costs` of the start and of every iterate.
+
+    Warns:
+        UserWarning: As `cost` does, for the least accurate of the costs.
+
+    Raises:
+        ValueError: If an argument is malformed, if the start has no finite cost, or if a singular
+            R leaves a Gauss-Newton step undetermined.
+
+    Example:
+        >>> from mjls_gym import JumpSystem
+        >>> from mjls_gym.theory.iterations import iterate
+        >>> system = JumpSystem(A=0.5, B=1, Q=3, R=1, transition=1, gamma=1, initial_covariance=1)
+        >>> iterate(system, "gauss-newton", step_size=0.5, iterations=2).costs.round(4).tolist()
+        [4.0, 3.1919, 3.1903]
     """
     if method not in _METHODS:
         raise ValueError(f"method must be one of {', '.join(_METHODS)}; got {method!r}.")
@@ -55,41 +83,100 @@ def iterate(
     free = True if mask is None else as_mask("mask", mask, shape)
     gains, costs = np.empty((iterations + 1, *shape)), np.full(iterations + 1, np.inf)
     gains[0], costs[0] = loop.gains, loop.cost()
+    error = loop.relative_cost_error()
     for n in range(iterations):
-        direction = 2 * loop.L
         if method == "gradient":
-            direction = direction @ loop.chi(sigma * sigma_decay**n)
-        elif method == "gauss-newton":
-            direction = np.linalg.solve(loop.H, direction)
+            direction = loop.gradient(sigma * sigma_decay**n)[0]
+        elif method == "natural":
+            direction = 2 * loop.L
+        else:
+            direction = 2 * loop.newton_step()
         stepped = loop.gains - step_size * sigma_decay ** (2 * n) * direction * free
-        following = close_loop(system, stepped, loop.P)
+        following = close_loop_or_warn(system, stepped, loop.P)
         if following is None:
             gains[n + 1 :] = stepped
             break
         loop = following
         gains[n + 1], costs[n + 1] = stepped, loop.cost()
+        error = max(error, loop.relative_cost_error())
+    warn_if_inaccurate("A cost", error)
     return Iterates(gains, costs)
 
 
 def stable_step(system: JumpSystem, gains: ArrayLike) -> float:
-    """A natural step of at most 1 / (2‖H‖) from stabilising `gains` keeps them stabilising."""
-    return 1 / (2 * _norm(finite_loop(system, gains).H))
+    """The natural step 1 / (2‖H‖). No step up to it makes stabilising gains unstable.
+
+    Args:
+        system: The problem.
+        gains: Stabilising gains, (modes, inputs, states), or one matrix for every mode.
+
+    Returns:
+        The step, which is infinite if H is zero.
+
+    Raises:
+        ValueError: If an argument is malformed, or the gains have no finite cost.
+
+    Example:
+        >>> from mjls_gym import JumpSystem
+        >>> from mjls_gym.theory.iterations import stable_step
+        >>> system = JumpSystem(A=0.5, B=1, Q=3, R=1, transition=1, gamma=1, initial_covariance=1)
+        >>> round(stable_step(system, 0), 6)
+        0.1
+    """
+    return _half_inverse(_norm(finite_loop(system, gains).H))
 
 
 def step_bound(system: JumpSystem, initial_gains: ArrayLike | None = None) -> float:
-    """The largest constant natural step of Theorem 1: ½ (‖R‖ + γ‖B‖² C(K⁰) / μ)⁻¹."""
+    """The largest constant natural step of the paper's Theorem 1: ½ (‖R‖ + γ‖B‖² C(K⁰) / μ)⁻¹.
+
+    Args:
+        system: The problem. μ is its least `initial_mode` times the least eigenvalue of E[x₀x₀ᵀ].
+        initial_gains: The stabilising gains K⁰, as for `iterate`. Zero by default.
+
+    Returns:
+        The step.
+
+    Raises:
+        ValueError: If an argument is malformed, K⁰ has no finite cost, or μ is zero.
+
+    Example:
+        >>> from mjls_gym import JumpSystem
+        >>> from mjls_gym.theory.iterations import step_bound
+        >>> system = JumpSystem(A=0.5, B=1, Q=3, R=1, transition=1, gamma=1, initial_covariance=1)
+        >>> round(step_bound(system), 6)
+        0.1
+    """
     start = finite_loop(system, _or_zero(system, initial_gains)).cost()
-    return 0.5 / (_norm(system.R) + system.gamma * _norm(system.B) ** 2 * start / _mu(system))
+    return _half_inverse(
+        _norm(system.R) + system.gamma * _norm(system.B) ** 2 * start / _mu(system)
+    )
 
 
 def convergence_rate(system: JumpSystem, step_size: float) -> float:
-    """Theorem 1: a step within `step_bound` multiplies C(K) − C* by at most this.
+    """The factor by which, by Theorem 1, each natural step at least shrinks C(K) − C*.
 
-    It is 1 − 2ημ σ_min(R) / ‖χ*‖. With a cross weight or process noise the theorem's proof
-    carries over unchanged, χ* then including the noise.
+    With a cross weight or process noise the theorem's proof carries over unchanged, χ* then
+    including the noise.
+
+    Args:
+        system: The problem.
+        step_size: The constant step η. The theorem holds only if it is within `step_bound`.
+
+    Returns:
+        1 − 2ημ σ_min(R) / ‖χ*‖. For a singular R that is 1: the theorem promises no progress.
+
+    Raises:
+        ValueError: If an argument is malformed, the optimal cost is not finite, or μ is zero.
+
+    Example:
+        >>> from mjls_gym import JumpSystem
+        >>> from mjls_gym.theory.iterations import convergence_rate
+        >>> system = JumpSystem(A=0.5, B=1, Q=3, R=1, transition=1, gamma=1, initial_covariance=1)
+        >>> round(convergence_rate(system, 0.1), 4)
+        0.8028
     """
     chi = finite_loop(system, solve_quietly(system).gains).chi()
-    least = float(np.linalg.eigvalsh(system.R).min())
+    least = max(float(np.linalg.eigvalsh(system.R).min()), 0.0)
     return 1 - 2 * positive("step_size", step_size) * _mu(system) * least / _norm(chi)
 
 
@@ -101,6 +188,10 @@ def _mu(system: JumpSystem) -> float:
             "probability in initial_mode, and x₀ a law of full rank."
         )
     return mu
+
+
+def _half_inverse(curvature: float) -> float:
+    return 0.5 / curvature if curvature else np.inf
 
 
 def _norm(blocks: Array) -> float:

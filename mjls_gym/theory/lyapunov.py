@@ -1,177 +1,238 @@
-"""The coupled Lyapunov equations P = W + T(P), for a second-moment operator T of any size."""
+"""The coupled Lyapunov equations P = W + T(P), with a proof of stability and a bound on the error.
+
+Both come from the residual. Suppose that P − T(P) is positive definite, beyond round-off:
+
+- If P is positive definite too, it is a Lyapunov function, and T has a spectral radius below 1.
+- If it is not, the radius is at least 1, since otherwise P = Σ Tᵏ(P − T(P)) would be definite.
+
+And if the residual W − P + T(P) lies between −D and D, the error of P lies between ∓Σ Tᵏ(D).
+So it does not matter how P was found. When round-off hides the answer, the equations are solved
+again in coordinates in which the last P is the identity, where they are far better conditioned.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from mjls_gym.arrays import Array
+from mjls_gym.theory.basis import Basis
+from mjls_gym.theory.linear_solvers import TOLERANCE, LinearSolver
 from mjls_gym.theory.moments import (
     MomentOperator,
+    definite,
     diagonal_matrices,
     diagonals,
-    from_upper_triangles,
     symmetric,
-    transposed,
-    upper_triangles,
 )
 
-# Numbers of unknowns up to which a dense solve is the first choice, and the last resort.
-_DENSE_FIRST, _DENSE_AT_MOST = 600, 5000
-# The most numbers that GMRES keeps between restarts: 240 MB.
-_KRYLOV_NUMBERS = 30_000_000
-_TOLERANCE = 1e-13
-# A radius closer to 1 than this cannot be told from 1.
-MARGIN = 1e-13
+__all__ = ["ACCURACY", "Certificate", "LyapunovSolution", "certify", "definite"]
+
+# A result whose relative error may be larger than this comes with a warning.
+ACCURACY = 1e-6
+# A solution aims somewhat lower, since a result can add up several such errors.
+_AIM = ACCURACY / 4
+# A weight with a smaller eigenvalue than this, in scaled states, leaves too little room for
+# round-off to prove anything. A diagonal weight then stands in for it.
+_LEAST_WEIGHT = 1e-6
+# A computed P is trusted over this range of eigenvalues, so one change of basis gains 12 decades.
+_TRUSTED_RANGE = 1e12
+# A new basis does not pay if P's condition number is below this: the first if the solver converged
+# and the basis is already a changed one, the second if the solver stalled.
+_WELL_CONDITIONED, _TOO_MILD_TO_STALL = 1e2, 1e5
+# These limit the work on a loop that no basis helps, such as one of radius exactly 1.
+_MOST_BASES, _MOST_DIGITS = 8, 400
+# Steps of the power iteration that exposes a plainly unstable loop, on which GMRES would stall.
+_POWER_STEPS = 30
+# A bound on an error needs only its leading digits.
+_ERROR_TOLERANCE = 1e-4
+# Smaller units would underflow in products.
+_LEAST_UNIT = 1e-290
 
 
-def solve_lyapunov(operator: MomentOperator, W: Array, guess: Array | None = None) -> Array | None:
-    """P = W + T(P) for semidefinite W, or None unless T has a spectral radius below 1.
+@dataclass(frozen=True, eq=False)
+class LyapunovSolution:
+    """An approximate solution P of P = W + T(P), in the basis of `solver.operator`.
 
-    For a definite W the solution settles stability by itself: P ⪰ W exactly when T is stable.
-    A singular W may hide an unstable state, so then a definite one is solved for first.
+    If W is nearly singular, so may P be. `padding` is then the Lyapunov function that proved
+    stability, scaled to the size of P. It stands in for P where the cost sees next to nothing.
     """
-    with np.errstate(all="ignore"):
-        units = operator.units(diagonals(W))
-        if not units.all():
-            units = operator.units(np.where(units > 0, units, units.max() or 1.0))
-        if not (np.isfinite(W).all() and np.isfinite(units).all()):
-            return None
-        equation = _Equation(operator, np.maximum(units, 1e-290))
-        size = (diagonals(W) / equation.units).max()
-        unit = diagonal_matrices(equation.units)
-        if definite(W - 1e-6 * size * unit):
-            return equation.solve_if_stable(W, guess)
-        if equation.solve_if_stable(unit, None) is None:
-            return None
-        return equation.solve(W, guess) if W.any() else np.zeros_like(W)
 
+    solver: LinearSolver
+    W: Array
+    P: Array
+    padding: Array | float = 0.0
 
-def definite(matrices: Array) -> bool:
-    """Whether every matrix is positive definite. Cholesky's test does not depend on units."""
-    try:
-        return bool(np.isfinite(np.linalg.cholesky(matrices)).all())
-    except np.linalg.LinAlgError:
-        return False
+    @cached_property
+    def residual(self) -> Array:
+        residual: Array = self.W - self.P + self.solver.operator(self.P)
+        return residual
 
-
-class _Equation:
-    """The solvers, from the cheapest to the most patient. All measure P in `units`."""
-
-    def __init__(self, operator: MomentOperator, units: Array) -> None:
-        self.operator, self.units = operator, units
+    @cached_property
+    def residual_bound(self) -> Array:
+        """Diagonal matrices D such that the true residual lies between −D and D (Gershgorin)."""
+        operator, units = self.solver.operator, self.solver.units
         root = np.sqrt(units)
-        self.scale = upper_triangles(root[:, :, None] * root[:, None, :]).ravel()
+        row_sums = (abs(self.residual) @ (1 / root)[:, :, None])[:, :, 0] * root
+        return diagonal_matrices(row_sums + operator.round_off(self.P, units))
 
-    def solve_if_stable(self, W: Array, guess: Array | None) -> Array | None:
-        if (P := self._quickly(W, guess)) is not None:
-            return P if definite(P - W / 2) else None
-        return self._in_better_basis(W) if self.operator.radius() < 1 - MARGIN else None
+    @cached_property
+    def small_residual(self) -> bool:
+        """Whether D ⪯ cW for the relative error c that we aim at. The error is then below cP."""
+        return definite(_AIM * self.W - self.residual_bound)
 
-    def solve(self, W: Array, guess: Array | None) -> Array:
-        P = self._quickly(W, guess)
-        return self._in_better_basis(W) if P is None else P
+    @cached_property
+    def error(self) -> Array:
+        """Matrices E such that the true solution lies between P − E and P + E, for a stable T."""
+        D = self.residual_bound
+        if self.small_residual:  # The least c with D ⪯ cW saves a solve, since Σ Tᵏ(cW) = cP.
+            scaled = np.linalg.solve(np.linalg.cholesky(self.W), np.sqrt(D))
+            error: Array = np.linalg.norm(scaled, 2, axis=(1, 2)).max() ** 2 * self.P
+            return error
+        error, converged = self.solver.solve(D, tolerance=_ERROR_TOLERANCE)
+        return error if converged else np.full_like(D, np.inf)
 
-    def _quickly(self, W: Array, guess: Array | None) -> Array | None:
-        """None if it is not solved, or so ill-conditioned that the solution proves nothing."""
-        P, solved, M = W, False, self.operator.M
-        if abs(M * transposed(M)).max() > 1e4:  # Whatever the units, much must cancel in M.
-            return None
-        if self.operator.unknowns > _DENSE_FIRST:
-            P, solved = self._krylov(W, W if guess is None else guess, lambda P: P, cycles=2)
-        else:
-            with suppress(np.linalg.LinAlgError):
-                P, solved = self._dense(W), True
-        return P if solved and self._norm(P) < 1e7 * self._norm(W) else None
+    @property
+    def accurate(self) -> bool:
+        """Whether P is as accurate as we aim at, in every direction."""
+        if self.small_residual or not self.W.any():
+            return True
+        return definite(_AIM * (self.P + self.padding) - self.error)
 
-    def _in_better_basis(self, W: Array) -> Array:
-        """Solve a stable equation in a basis in which the first terms of its series sum to I.
+    def relative_error(self) -> float:
+        """The largest diagonal entry of `error` over that of P, in the solver's units."""
+        error, size = ((abs(diagonals(X)) / self.solver.units).max() for X in (self.error, self.P))
+        return float(error / size) if size else 0.0
 
-        High gains make a loop far from normal, which the equations would feel twice over.
-        """
-        total = first = diagonal_matrices(self.units)
-        for _ in range(min(W.shape[1], 20)):
-            total = first + self.operator(total)
-        mean = symmetric(total.mean(axis=0))
-        mean += 1e-12 * np.diag(mean.diagonal())
-        root = np.linalg.cholesky(mean if definite(mean) else first[0])
-        inverse = np.linalg.inv(root)
-        operator = MomentOperator(root.T @ self.operator.M @ inverse.T, self.operator.transition)
-        P = _Equation(operator, np.ones_like(self.units))._patiently(inverse @ W @ inverse.T)
-        return symmetric(root @ P @ root.T)
 
-    def _patiently(self, W: Array) -> Array:
-        small = self.operator.unknowns <= _DENSE_AT_MOST
-        if self.operator.unknowns > _DENSE_FIRST:
-            P, solved = self._krylov(W, W, self._within_modes(), cycles=10 if small else 2000)
-            if solved:
-                return P
-        if small:
-            with suppress(np.linalg.LinAlgError):
-                return self._dense(W)
-        raise ValueError(
-            "The closed loop is so close to instability that its Lyapunov equations could not be "
-            "solved in double precision. Lower gamma a little."
-        )
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """A verdict on the spectral radius of an operator, and the solution that was found with it.
 
-    def _norm(self, P: Array) -> float:
-        return float(np.linalg.norm(self._pack(P)))
+    Attributes:
+        stable: True if the radius is below 1, False if it is at least 1, and None if neither was
+            proved.
+        solution: It means something only if `stable` is True.
+        converged: Whether the solver did all that round-off allows.
+    """
 
-    def _pack(self, P: Array) -> Array:
-        packed: Array = upper_triangles(P).ravel() / self.scale
-        return packed
+    stable: bool | None
+    solution: LyapunovSolution
+    converged: bool = True
 
-    def _unpack(self, x: Array) -> Array:
-        return from_upper_triangles(x * self.scale, self.units.shape[1])
 
-    def _dense(self, W: Array) -> Array:
-        scale, matrix = self.scale, self.operator.dense()
-        matrix *= scale
-        matrix /= -scale[:, None]
-        matrix[np.diag_indices_from(matrix)] += 1
-        return self._unpack(np.linalg.solve(matrix, self._pack(W)))
+def certify(
+    operator: MomentOperator,
+    weight_in: Callable[[Basis], Array] | None = None,
+    guess: Array | None = None,
+) -> Certificate:
+    """Prove an operator stable or unstable, and if it is stable, solve P = W + T(P).
 
-    def _krylov(
-        self, W: Array, P: Array, precondition: Callable[[Array], Array], cycles: int
-    ) -> tuple[Array, bool]:
-        """Restarted GMRES on upper triangles, from P. Also says whether it converged."""
-
-        def apply(x: Array) -> Array:
-            X = precondition(self._unpack(x))
-            return self._pack(X - self.operator(X))
-
-        size = self.operator.unknowns
-        linear = LinearOperator((size, size), matvec=apply, dtype=np.float64)
-        restart = int(np.clip(_KRYLOV_NUMBERS // size, 10, 50))
-        for cycle in range(cycles + 1):
-            residual = self._pack(W - P + self.operator(P))
-            # Round-off in the residual grows with P; past 1e-3 W it would void the stability test.
-            goal = min(_TOLERANCE * self._norm(P), 1e-3 * self._norm(W))
-            error = np.linalg.norm(residual)
-            if error <= goal or not np.isfinite(error) or cycle == cycles:
+    Args:
+        operator: T.
+        weight_in: Gives the semidefinite W in any basis. Without it, only the verdict is sought.
+        guess: A nearby solution, in the basis of `operator`.
+    """
+    proved = None
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_BASES):
+            W = None if weight_in is None else weight_in(operator.basis)
+            attempt = _attempt(operator, W, guess)
+            if attempt.stable is False or (
+                attempt.stable and (W is None or attempt.solution.accurate)
+            ):
+                return attempt
+            proved = attempt if attempt.stable else proved
+            step = _better_basis(attempt)
+            if step is None or operator.basis.digits > _MOST_DIGITS:
                 break
-            step, _ = gmres(linear, residual, rtol=0, atol=goal / 2, restart=restart, maxiter=1)
-            P = symmetric(P + precondition(self._unpack(step)))
-        return P, bool(error <= goal)
+            operator, guess = operator.in_basis(operator.basis.followed_by(step)), None
+    return proved or attempt
 
-    def _within_modes(self) -> Callable[[Array], Array]:
-        """The solver of the equations without jumps, by repeated squaring.
 
-        Slow, lightly damped motion within a long-lived mode is what stalls GMRES.
-        """
-        stay = np.sqrt(self.operator.transition.diagonal())
-        powers = [stay[:, None, None] * self.operator.M]
-        root = np.sqrt(self.units)
-        most = np.clip(_KRYLOV_NUMBERS // (2 * powers[0].size), 4, 50)
-        while len(powers) < most and abs(powers[-1] * root[:, :, None] / root[:, None]).max() > 0.1:
-            powers.append(powers[-1] @ powers[-1])
+def _attempt(operator: MomentOperator, W: Array | None, guess: Array | None) -> Certificate:
+    """`certify` in one basis. If W is firmly definite, one solve gives both proof and solution."""
+    # A changed basis has scaled the states already. In the user's, the cost tells their sizes.
+    if W is None or operator.basis.changed:
+        units = _units(operator, np.ones(operator.M.shape[:2]))
+    else:
+        units = _units(operator, diagonals(W))
+    solver, diagonal = LinearSolver(operator, units), diagonal_matrices(units)
+    if not (np.isfinite(units).all() and (W is None or np.isfinite(W).all())):
+        # One step overflows, so no cost is finite.
+        return Certificate(False, LyapunovSolution(solver, diagonal, diagonal))
+    if W is not None and definite(W - _LEAST_WEIGHT * (diagonals(W) / units).max() * diagonal):
+        proof = _prove(solver, W, guess, TOLERANCE)
+        if proof.stable is not None or not operator.basis.changed:
+            return proof
+    # For a proof alone, it is enough that each row of the residual sums to well under the weight.
+    proof = _prove(solver, diagonal, None, tolerance=0.1 / units.size)
+    if W is None or not proof.stable:
+        return proof
+    P, converged = solver.solve(W, guess) if W.any() else (W, True)
+    size, proof_size = ((abs(diagonals(X)) / units).max() for X in (P, proof.solution.P))
+    padding = size / proof_size * proof.solution.P
+    return Certificate(True, LyapunovSolution(solver, W, P, padding), converged)
 
-        def precondition(X: Array) -> Array:
-            for power in powers:
-                X = X + transposed(power) @ X @ power
-            return X
 
-        return precondition
+def _prove(solver: LinearSolver, W: Array, guess: Array | None, tolerance: float) -> Certificate:
+    """Solve with a definite weight W, and see what the solution proves."""
+    P, converged = solver.solve_by_current_method(W, guess, tolerance)
+    if not converged:
+        if _grows_in_every_direction(solver.operator, solver.units):
+            return Certificate(False, LyapunovSolution(solver, W, P))
+        P, converged = solver.solve(W, P, tolerance)
+    solution, stable = LyapunovSolution(solver, W, P), None
+    if solution.small_residual or definite(W / 2 - solution.residual_bound):
+        # P − T(P) ⪰ W/2, so P is either above W/2 or not even definite. W/4 lies safely between.
+        stable = definite(P - W / 4)
+    return Certificate(stable, solution, converged)
+
+
+def _units(operator: MomentOperator, weights: Array) -> Array:
+    """Positive units for every state, also for those that the weights never reach."""
+    units = operator.units(weights)
+    if not units.all():
+        units = operator.units(np.where(units > 0, units, units.max() or 1.0))
+    return np.maximum(units, _LEAST_UNIT)
+
+
+def _grows_in_every_direction(operator: MomentOperator, units: Array) -> bool:
+    """Whether a short power iteration finds an X ≻ 0 with T(X) ⪰ X, which proves T unstable."""
+    X = diagonal_matrices(units)
+    for _ in range(_POWER_STEPS):
+        X = X + operator(X)  # The sum also converges when the modes are periodic.
+        X /= abs(X).max()
+    return operator.collatz_wielandt(X)[0] >= 1
+
+
+def _better_basis(certificate: Certificate) -> Array | None:
+    """An upper triangular V for which VᵀPV is near the identity, or None if that would not help.
+
+    P may be mostly error, even in its sign. But it errs in the directions in which the true
+    solution is large, and any V is safe, since the next attempt is checked like this one.
+    """
+    solution, solver = certificate.solution, certificate.solution.solver
+    if certificate.stable:
+        P = solution.P + solution.padding
+    else:
+        P = solution.P if certificate.converged else solver.precondition(solution.W)
+    scale = np.sqrt((abs(diagonals(P)) + abs(diagonals(solution.W))).mean(axis=0))
+    P = P / scale / scale[:, None]
+    if not np.isfinite(P).all():
+        return None
+    values, vectors = np.linalg.eigh(P)
+    mean = symmetric((vectors * abs(values)[:, None]) @ vectors.swapaxes(1, 2)).mean(axis=0)
+    mean += abs(values).max() / _TRUSTED_RANGE * np.eye(len(mean))
+    if not definite(mean):
+        return None
+    if not certificate.converged and np.linalg.cond(mean) < _TOO_MILD_TO_STALL:
+        return None
+    changed = solver.operator.basis.changed
+    if changed and np.linalg.cond(mean * scale * scale[:, None]) < _WELL_CONDITIONED:
+        return None
+    step: Array = np.triu(np.linalg.inv(np.linalg.cholesky(mean).T)) / scale[:, None]
+    return step

@@ -1,19 +1,19 @@
-"""The second-moment operator of a closed loop, and its spectral radius."""
+"""The second-moment operator of a closed loop, and helpers for stacks of matrices."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 
 import numpy as np
-from scipy.linalg import matrix_balance
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from mjls_gym.arrays import Array
+from mjls_gym.theory.basis import Basis
 
-# Numbers of unknowns up to which dense eigenvalues are the first choice, and the last resort.
-_DENSE_FIRST, _DENSE_AT_MOST = 150, 2500
+EPSILON = float(np.finfo(float).eps)
+# Units have settled once no state's grows this many times as fast as the typical state's.
+_UNEVEN_GROWTH = 100
 
 
 def expected(transition: Array, values: Array) -> Array:
@@ -40,6 +40,14 @@ def diagonal_matrices(entries: Array) -> Array:
     return matrices
 
 
+def definite(matrices: Array) -> bool:
+    """Whether every matrix is positive definite. Cholesky's test does not depend on units."""
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(matrices)).all())
+    except np.linalg.LinAlgError:
+        return False
+
+
 def upper_triangles(matrices: Array) -> Array:
     """(modes, size, size) as (modes, entries on and above the diagonal)."""
     modes, size, _ = matrices.shape
@@ -54,6 +62,7 @@ def from_upper_triangles(entries: Array, size: int) -> Array:
 
 @cache
 def _layout(size: int) -> tuple[Array, Array]:
+    """Where the upper triangle lies in a flat matrix, and where each entry lies in the triangle."""
     a, b = np.triu_indices(size)
     position = np.empty((size, size), dtype=np.intp)
     position[a, b] = position[b, a] = np.arange(len(a))
@@ -68,14 +77,26 @@ def strong_components(graph: Array) -> list[Array]:
 
 @dataclass(frozen=True, eq=False)
 class MomentOperator:
-    """P ↦ Mᵢᵀ 𝓔ᵢ(P) Mᵢ on one symmetric matrix for each mode; M is (modes, states, states).
+    """T: P ↦ Mᵢᵀ 𝓔ᵢ(P) Mᵢ, on one symmetric matrix for each mode.
 
     It maps semidefinite matrices to semidefinite ones, so its spectral radius is an eigenvalue.
-    `transition` may be any non-negative matrix: a discount is a factor in it.
+
+    Attributes:
+        M: (modes, states, states), in the coordinates of `basis`.
+        transition: Any non-negative matrix, (modes, modes). A discount is a factor in it.
+        terms: The A, B and K of M = A − BK, in the user's coordinates. M is rounded; they are not.
+        basis: The coordinates of M, and of the matrices that the operator acts on.
     """
 
     M: Array
     transition: Array
+    terms: tuple[Array, Array, Array] | None = None
+    basis: Basis = field(default_factory=Basis)
+
+    @classmethod
+    def of_feedback(cls, A: Array, B: Array, K: Array, transition: Array) -> MomentOperator:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return cls(A - B @ K, transition, (A, B, K))
 
     def __call__(self, P: Array) -> Array:
         image: Array = transposed(self.M) @ expected(self.transition, P) @ self.M
@@ -94,6 +115,67 @@ class MomentOperator:
         matrix: Array = self.transition[:, None, :, None] * blocks[:, :, None, :]
         return matrix.reshape(self.unknowns, self.unknowns)
 
+    def restricted(self, modes: Array, states: Array) -> MomentOperator:
+        """The diagonal block of these modes and states, of an operator in the user's basis."""
+        A, B, K = (term[modes] for term in self._terms())
+        transition = self.transition[np.ix_(modes, modes)]
+        return self.of_feedback(
+            A[:, states][:, :, states], B[:, states], K[:, :, states], transition
+        )
+
+    def divided_by(self, divisor: float) -> MomentOperator:
+        return replace(self, transition=self.transition / divisor)
+
+    def in_basis(self, basis: Basis) -> MomentOperator:
+        terms = self._terms()
+        M = basis.evaluate(lambda A, B, K: basis.columns(basis.rows(A - B @ K)), *terms)
+        return MomentOperator(M, self.transition, terms, basis)
+
+    def _terms(self) -> tuple[Array, Array, Array]:
+        no_input = np.zeros_like(self.M[:, :, :1])
+        return self.terms or (self.M, no_input, transposed(no_input))
+
+    @cached_property
+    def squared_terms(self) -> Array:
+        """For each entry of M, the sum of the squares of the terms that were rounded into it."""
+        if self.terms is None or self.basis.changed:
+            return self.M**2
+        A, B, K = self.terms
+        squares: Array = A**2 + B**2 @ K**2
+        return squares
+
+    def round_off(self, P: Array, units: Array) -> Array:
+        """The diagonal of a D such that the error in computing P − T(P) lies between −D and D.
+
+        Each entry is given a relative error of ε in its terms, which add in squares as independent
+        errors do. The entries of a row are then taken to err all in the same direction.
+        """
+        root = np.sqrt(units)
+        size = (abs(P) / root[:, None, :]).max(axis=2) * root
+        through_M = ((self.transition @ size)[:, None, :] @ self.squared_terms)[:, 0]
+        allowance: Array = (P.shape[1] + 2) * EPSILON * (size + through_M)
+        return allowance
+
+    def collatz_wielandt(self, X: Array) -> tuple[float, float]:
+        """Bounds on the spectral radius, which are tight if X is near the dominant eigenvector.
+
+        They are the a and b with aY ⪯ 𝓔(MᵀYM) ⪯ bY for Y = 𝓔(X). That map has the eigenvalues of
+        T, and Y is definite, as it must be, even where a singular M leaves X singular.
+        """
+        Y = expected(self.transition, X)
+        if not definite(Y):
+            return 0.0, np.inf
+        without_jumps = replace(self, transition=np.eye(len(Y)))
+        image = expected(self.transition, without_jumps(Y))
+        round_off = diagonal_matrices(self.transition @ without_jumps.round_off(Y, diagonals(Y)))
+        inverse = np.linalg.inv(np.linalg.cholesky(Y))
+        least, most = (
+            inverse @ (image + side * round_off) @ transposed(inverse) for side in (-1, 1)
+        )
+        if not np.isfinite(most).all():
+            return 0.0, np.inf
+        return max(np.linalg.eigvalsh(least).min(), 0.0), np.linalg.eigvalsh(most).max()
+
     def units(self, weights: Array) -> Array:
         """The relative size of each state in each mode, once `weights` have spread through M.
 
@@ -106,84 +188,15 @@ class MomentOperator:
             known = size > 0
             if not known.any():
                 break
-            growth = grown[known] / size[known]
-            settled = not grown[~known].any() and growth.max() <= 100 * np.median(growth)
+            growth = np.sort(grown[known] / size[known])
+            even = growth[-1] <= _UNEVEN_GROWTH * growth[(len(growth) - 1) // 2]
             size = grown / grown.max()
-            if settled:
+            if even and not grown[~known].any():
                 break
         return size
 
     def radius(self) -> float:
-        """The spectral radius.
+        """The spectral radius. `radius.bound_radius` also says how far it can be trusted."""
+        from mjls_gym.theory.radius import bound_radius  # That module builds on this one.
 
-        Modes or states that only feed others make the operator block triangular, and often
-        defective, which ruins computed eigenvalues. The diagonal blocks are taken one by one.
-        """
-        if not np.isfinite(self.M).all():
-            return np.inf
-        radii = []
-        for modes in strong_components(self.transition):
-            M, transition = self.M[modes], self.transition[np.ix_(modes, modes)]
-            for states in strong_components(abs(M).max(axis=0)):
-                radii.append(_block_radius(M[:, states][:, :, states], transition))
-        return max(radii)
-
-
-def _block_radius(M: Array, transition: Array) -> float:
-    if not (M.any() and transition.any()):
-        return 0.0
-    _, (scale, _) = matrix_balance(abs(M).max(axis=0), permute=False, separate=True)
-    M = M / scale[:, None] * scale
-    size = float(abs(M).max())
-    operator = MomentOperator(M / size, transition)
-    if (M[0] == M).all():
-        radius = _largest_eigenvalue(transition) * _largest_eigenvalue(operator.M[0]) ** 2
-    elif operator.unknowns <= _DENSE_FIRST:
-        radius = _largest_eigenvalue(operator.dense())
-    else:
-        radius = _iterative_radius(operator)
-    return radius * size * size
-
-
-def _largest_eigenvalue(matrix: Array) -> float:
-    return float(abs(np.linalg.eigvals(matrix)).max())
-
-
-def _iterative_radius(operator: MomentOperator) -> float:
-    shape = operator.M.shape
-    start, growth = _power_iteration(operator, diagonal_matrices(np.ones(shape[:2])), 16)
-    if growth == 0:
-        return 0.0
-    # On long vectors ARPACK's own work rivals the operator's, so it is given a power of it.
-    power, tolerance = (4, 1e-7) if operator.unknowns > 100_000 else (1, 1e-10)
-
-    def apply(x: Array) -> Array:
-        P = from_upper_triangles(x, shape[1])
-        for _ in range(power):
-            P = operator(P)
-        return upper_triangles(P).ravel() / growth**power
-
-    size, first = operator.unknowns, upper_triangles(start).ravel()
-    linear = LinearOperator((size, size), matvec=apply, dtype=np.float64)
-    try:
-        # The rightmost eigenvalue: with periodic modes many share the largest modulus.
-        values, _ = eigs(linear, 1, which="LR", v0=first, tol=tolerance, maxiter=100)
-    except ArpackError:
-        if operator.unknowns <= _DENSE_AT_MOST:
-            return _largest_eigenvalue(operator.dense())
-        start, _ = _power_iteration(operator, start, 2000)
-        return _power_iteration(operator, start, 2000)[1]
-    return float(abs(values[0]) ** (1 / power)) * growth
-
-
-def _power_iteration(operator: MomentOperator, P: Array, steps: int) -> tuple[Array, float]:
-    """The last iterate, of trace 1, and the mean growth of the trace in a step."""
-    P, logarithm = P / diagonals(P).sum(), 0.0
-    for _ in range(steps):
-        P = operator(P)
-        trace = diagonals(P).sum()
-        if trace <= 0:
-            return P, 0.0
-        P /= trace
-        logarithm += np.log(trace)
-    return P, float(np.exp(logarithm / steps))
+        return bound_radius(self).value

@@ -1,4 +1,4 @@
-"""Find gains that stabilise a system, or find that there are none."""
+"""Find gains that stabilise a system, or prove that there are none."""
 
 from __future__ import annotations
 
@@ -9,126 +9,227 @@ import numpy as np
 
 from mjls_gym.arrays import Array
 from mjls_gym.system import JumpSystem
+from mjls_gym.theory.basis import Basis
 from mjls_gym.theory.closed_loop import (
     ClosedLoop,
-    action_terms,
     close_loop,
     discounted_operator,
+    regularised_curvature,
     stage_weight,
 )
-from mjls_gym.theory.lyapunov import MARGIN
-from mjls_gym.theory.moments import MomentOperator, diagonal_matrices, diagonals, transposed
+from mjls_gym.theory.lyapunov import certify
+from mjls_gym.theory.moments import (
+    MomentOperator,
+    diagonal_matrices,
+    diagonals,
+    expected,
+    symmetric,
+    transposed,
+)
+from mjls_gym.theory.radius import MARGIN, bound_radius
 
-# Above this many unknowns, a value that has grown by `_UNBOUNDED` is not examined further.
-_LARGE, _UNBOUNDED = 20_000, 1e16
-# Gains are tested once a further step of the horizon raises the value by less than this factor.
+# Steps of value iteration on the user's cost. They bring most systems near their optimum.
+_FIRST_STEPS = 12
+# On the neutral cost, the gains are tested once in so many steps, and for at most so many.
+_TEST_EVERY, _MOST_STEPS = 32, 400
+# Gains are tested only if a further step of the horizon raises the value by less than this factor.
 _SETTLING = 1.1
+# Above this many unknowns a Lyapunov solve is so dear that value iteration is given all its steps.
+_LARGE = 20_000
+# Values beyond this, or below its inverse, would overflow when they are multiplied.
+_HUGE = 1e200
+# The search over discounts starts this far below the largest that its gains can bear, and comes
+# closer by this factor whenever it stalls, for at most this many steps.
+_FIRST_GAP, _GAP_FACTOR, _MOST_DISCOUNTS = 1e-2, 100, 500
+# In the proof that no gains stabilise, an effect of this relative size is round-off.
+_NO_EFFECT = 1e-11
+# The shares of P's largest eigenvalue below which the others are dropped, in turn, for that proof.
+_CUTOFFS = (1e-13, 1e-10, 1e-7, 1e-4)
 
 
 class UnstabilisableError(ValueError):
-    """No controller gives the system a finite cost."""
+    """No controller gives the system a finite cost, as a checked certificate shows.
+
+    `solve` and whatever needs the optimum raise it. Where stabilising gains could be neither found
+    nor ruled out, they raise a plain `ValueError` instead.
+
+    Example:
+        >>> from mjls_gym import JumpSystem, UnstabilisableError, solve
+        >>> try:
+        ...     solve(JumpSystem(A=2, B=0, Q=1, R=1, transition=1))
+        ... except UnstabilisableError:
+        ...     print("The input does not reach the unstable state.")
+        The input does not reach the unstable state.
+    """
 
 
 def stabilise(system: JumpSystem) -> ClosedLoop:
     """A stable closed loop: close to the optimum where value iteration converges quickly."""
-    if (radius := _radius_out_of_reach(system)) >= 1 - MARGIN:
-        raise _unstabilisable(radius)
+    _check_uncontrolled_parts(system)
     gains = np.zeros_like(transposed(system.B))
-    for step, (gains, P, growth) in enumerate(islice(_value_iteration(system), 12), 1):
-        if step == 12 and growth < _SETTLING and (loop := close_loop(system, gains, P)):
+    for step, (gains, P, growth) in enumerate(islice(_value_iteration(system), _FIRST_STEPS), 1):
+        if step == _FIRST_STEPS and growth < _SETTLING and (loop := close_loop(system, gains, P)):
             return loop
     # The user's cost may not see an unstable state, or may see it only after a long time.
-    neutral, total = with_neutral_cost(system), 1.0
+    neutral = with_neutral_cost(system)
     large = discounted_operator(system, gains).unknowns > _LARGE
-    for step, (gains, _, growth) in enumerate(islice(_value_iteration(neutral), 400), 1):
-        total *= growth
-        if large and total > _UNBOUNDED:
-            raise _unstabilisable(growth)
-        if step % 32 == 0 and growth < _SETTLING and (loop := close_loop(system, gains)):
-            return loop
-        if step >= 32 + system.n_states and (growth < _SETTLING or not large):
+    for step, (gains, P, growth) in enumerate(islice(_value_iteration(neutral), _MOST_STEPS), 1):
+        if step % _TEST_EVERY == 0:
+            if growth >= _SETTLING:
+                if (least := _least_radius(neutral, P)) >= 1 - MARGIN:
+                    raise _unstabilisable(least)
+            elif loop := close_loop(system, gains):
+                return loop
+        if step >= _TEST_EVERY + system.n_states and (growth < _SETTLING or not large):
             break
-    gains, radius = _lower_radius(neutral, gains)
-    if loop := close_loop(system, gains):
-        return loop
-    raise _unstabilisable(radius)
+    return _raise_discount(system, neutral, gains)
 
 
 def _unstabilisable(radius: float) -> UnstabilisableError:
     return UnstabilisableError(
-        "No controller stabilises this system, as far as double precision can tell: γ × spectral "
-        f"radius must be below 1, and it does not go below {radius:.6g}. Check that B reaches "
-        "every unstable state, and that the modes in which it does not are left soon enough."
+        "No controller stabilises this system: γ × spectral radius must be below 1, and it does "
+        f"not go below {radius:.6g}. Check that B reaches every unstable state, and that the modes "
+        "in which it does not are left soon enough."
     )
 
 
-def _radius_out_of_reach(system: JumpSystem) -> float:
-    """γ × the radius of what zeros in A and B put beyond control: whole states, or whole modes."""
-    jumps, feeds = system.gamma * system.transition, abs(system.A).max(axis=0) > 0
-    driven = abs(system.B).max(axis=(0, 2)) > 0
+def _check_uncontrolled_parts(system: JumpSystem) -> None:
+    """Raise if zeros in A and B put unstable states, or unstable modes, beyond control."""
+    feeds, driven = abs(system.A).max(axis=0) > 0, abs(system.B).max(axis=(0, 2)) > 0
     for _ in range(system.n_states):
         driven = driven | feeds @ driven
-    idle, radius = ~system.B.any(axis=(1, 2)), 0.0
-    if not driven.all():
-        radius = MomentOperator(system.A[:, ~driven][:, :, ~driven], jumps).radius()
-    if idle.any() and driven.any():
-        radius = max(radius, MomentOperator(system.A[idle], jumps[np.ix_(idle, idle)]).radius())
-    return radius
+    open_loop = MomentOperator(system.A, system.gamma * system.transition)
+    modes, states = np.arange(system.n_modes), np.arange(system.n_states)
+    idle = ~system.B.any(axis=(1, 2))
+    for part in ((modes, states[~driven]), (modes[idle], states)):
+        if all(map(len, part)) and not certify(block := open_loop.restricted(*part)).stable:
+            radius = bound_radius(block, MARGIN)
+            if radius.lower >= 1 - MARGIN:
+                raise _unstabilisable(radius.value)
 
 
 def _value_iteration(system: JumpSystem) -> Iterator[tuple[Array, Array, float]]:
     """The gains and P of ever longer horizons, and the factor by which P grew, until overflow."""
-    P = system.Q
+    P, basis = system.Q, Basis()
     while True:
         with np.errstate(all="ignore"):
+            ahead = transposed(system.B) @ expected(system.gamma * system.transition, P)
+            H = regularised_curvature(system, symmetric(system.R + ahead @ system.B))
             try:
-                gains = np.linalg.solve(*action_terms(system, P))
+                gains = np.linalg.solve(H, transposed(system.N) + ahead @ system.A)
             except np.linalg.LinAlgError:
                 return
             before = diagonals(P).sum()
-            P = stage_weight(system, gains) + discounted_operator(system, gains)(P)
-        if not abs(P).max() < 1e200:
+            P = stage_weight(system, gains, basis) + discounted_operator(system, gains)(P)
+        if not abs(P).max() < _HUGE:
             return
         yield gains, P, float(diagonals(P).sum() / before) if before > 0 else 1.0
 
 
 def with_neutral_cost(system: JumpSystem) -> JumpSystem:
-    """The same dynamics, with each state weighed by how hard it is to move, whatever its unit."""
-    A, one = abs(system.A).max(axis=0, keepdims=True), np.ones((1, 1))
-    push = (system.B**2 / diagonals(system.R)[:, None]).sum(axis=(0, 2))
-    reach = MomentOperator(transposed(A), one).units(push[None])
-    weights = np.divide(1, reach, out=np.zeros_like(reach), where=reach > 1e-200)
+    """The same dynamics, with each state weighed by how hard it is to move, whatever its unit.
+
+    Its Q and R are diagonal and positive definite, even where the user's are singular.
+    """
+    A, one = abs(system.A).max(axis=0), np.ones((1, 1))
+    # Under fast sampling every coupling is small, but acts for about 1 / rate steps. A state's rate
+    # is its own decay or growth, plus that of the loops between states. An integrator has neither.
+    couplings = A - np.diag(A.diagonal())
+    rates = abs(1 - A.diagonal()) + abs(np.linalg.eigvals(couplings)).max()
+    rates = np.clip(rates, rates[rates > _NO_EFFECT].min(initial=1.0), 1.0)
+    A = (couplings / rates[:, None])[None]
+    # An input without a weight is priced by its own effect.
+    price = np.where(diagonals(system.R) > 0, diagonals(system.R), (system.B**2).sum(axis=1))
+    push = (system.B**2 / np.where(price > 0, price, 1.0)[:, None]).sum(axis=(0, 2))
+    reach = MomentOperator(transposed(A), one).units(push[None] / rates**2)
+    weights = np.divide(1, reach, out=np.zeros_like(reach), where=reach > 1 / _HUGE)
     spread = MomentOperator(A, one).units(weights / (weights.max() or 1.0))
     Q = np.where(spread > 0, spread, 1.0)[0]
-    R = (Q @ system.B**2).mean(axis=0)
+    R = ((Q / rates**2) @ system.B**2).mean(axis=0)
     return system.replace(Q=np.diag(Q), R=diagonal_matrices(np.where(R > 0, R, 1.0)), N=None)
 
 
-def _lower_radius(system: JumpSystem, gains: Array) -> tuple[Array, float]:
-    """Gains that stabilise, or else those of the least γ × radius found; and that product.
+def _raise_discount(system: JumpSystem, neutral: JumpSystem, gains: Array) -> ClosedLoop:
+    """Policy iteration on the neutral cost, at a discount that rises as the radius falls.
 
     Any gains stabilise at a discount just under the inverse of their radius. There the cost is
     all due to the least stable motion, so a step of policy iteration damps that motion if any
-    gains can. The discount moves closer to its limit while the radius does not fall.
+    gains can. If none can, P comes to show that motion alone, and so proves it.
     """
-    radius = discounted_operator(system, gains).radius()
-    zero = np.zeros_like(gains)
-    if (open_loop := discounted_operator(system, zero).radius()) <= radius:
-        gains, radius = zero, open_loop
-    gap = 1e-2
-    for _ in range(500):
-        if radius < 1 - MARGIN or gap < MARGIN:
+
+    def radius_of(gains: Array, gap: float) -> float:
+        return bound_radius(discounted_operator(system, gains), gap / 10).upper
+
+    gap = _FIRST_GAP
+    gains = min(np.zeros_like(gains), gains, key=lambda gains: radius_of(gains, gap))
+    radius, least = radius_of(gains, gap), 0.0
+    for _ in range(_MOST_DISCOUNTS):
+        if radius < 1 + gap and (loop := close_loop(system, gains)):
+            return loop
+        if gap < MARGIN / 10 or np.isinf(radius):
             break
-        loop = close_loop(system.replace(gamma=system.gamma * (1 - gap) / max(radius, 1)), gains)
+        loop = close_loop(neutral.replace(gamma=system.gamma * (1 - gap) / max(radius, 1)), gains)
         if loop is None:
             break
         try:
-            greedy = loop.greedy()
+            gains = loop.greedy()
         except np.linalg.LinAlgError:
             break
-        lower = discounted_operator(system, greedy).radius()
-        if lower > radius * (1 - gap):
-            gap /= 100
-        if lower < radius:
-            gains, radius = greedy, lower
-    return gains, radius
+        radius, before = radius_of(gains, gap), radius
+        if radius > before * (1 - gap):
+            # One step of inverse iteration removes from P what is left of the more stable motions.
+            slowest, _ = loop.value.solver.solve(loop.value.P)
+            least = max(least, _least_radius(neutral, loop.from_local_weight(slowest)))
+            gap /= _GAP_FACTOR
+            radius = radius_of(gains, gap)
+    if least >= 1 - MARGIN:
+        raise _unstabilisable(least)
+    if radius < 1:
+        raise ValueError(
+            "This system can be stabilised, but the closed loop is too ill-conditioned to be "
+            "solved in double precision. Check that B reaches every unstable state firmly."
+        )
+    raise ValueError(
+        "It could not be decided in double precision whether any controller stabilises this "
+        f"system: γ × spectral radius must be below 1, and the best gains found give {radius:.9g}. "
+        "Check that B reaches every unstable state firmly, or lower gamma."
+    )
+
+
+def _least_radius(neutral: JumpSystem, P: Array) -> float:
+    """A lower bound on γ × spectral radius under any controller, from the dominant part of P.
+
+    Let Yᵢ = FᵢᵀFᵢ be that part of 𝓔ᵢ(P). No input changes the part Zᵢx of Fᵢ(Aᵢx + Bᵢu) that is
+    orthogonal to the range of FᵢBᵢ. So if γ𝓔ᵢ(ZᵀZ) ⪰ cYᵢ in every mode, then E[xᵀYx] grows by c
+    in each step under any controller, and γ × spectral radius is at least c.
+    """
+    if not (np.isfinite(P).all() and P.any()):
+        return 0.0
+    root = np.sqrt(neutral.Q[0].diagonal())
+    A, B = neutral.A * root[:, None] / root, neutral.B * root[:, None]
+    B = B / np.maximum(np.linalg.norm(B, axis=1, keepdims=True), 1 / _HUGE)
+    values, vectors = np.linalg.eigh(expected(neutral.transition, P) / root / root[:, None])
+    values, least = values / values.max(), 0.0
+    for cutoff in _CUTOFFS:
+        F = np.sqrt(np.where(values > cutoff, values, 0.0))[:, :, None] * transposed(vectors)
+        directions, effects, _ = np.linalg.svd(F @ B, full_matrices=False)
+        moved = directions * (effects > _NO_EFFECT)[:, None]
+        Z = F @ A - moved @ transposed(moved) @ F @ A
+        growth = min(
+            _least_growth(F[mode], Z, neutral.gamma * jumps)
+            for mode, jumps in enumerate(neutral.transition)
+        )
+        least = max(least, growth)
+    return least
+
+
+def _least_growth(F: Array, Z: Array, jumps: Array) -> float:
+    """The largest c with Σⱼ jumps[j]·ZⱼᵀZⱼ ⪰ cFᵀF. Factors lose half as many digits as squares."""
+    if not F.any():
+        return np.inf
+    stacked = np.concatenate(np.sqrt(jumps)[jumps > 0, None, None] * Z[jumps > 0])
+    _, strengths, directions = np.linalg.svd(np.linalg.qr(stacked, "r"))
+    seen, parts = strengths > _NO_EFFECT, F @ directions.T
+    if abs(parts[:, ~seen]).max(initial=0) > _NO_EFFECT or not seen.any():
+        return 0.0
+    return float(np.linalg.norm(parts[:, seen] / strengths[seen], 2) ** -2)

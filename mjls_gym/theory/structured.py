@@ -15,10 +15,22 @@ from mjls_gym.theory.closed_loop import (
     close_loop,
     discounted_operator,
     finite_loop,
+    warn_if_inaccurate,
 )
 from mjls_gym.theory.moments import diagonals
 from mjls_gym.theory.riccati import solve_quietly
 from mjls_gym.theory.stabilise import with_neutral_cost
+
+# A descent has at most so many rounds, of so many L-BFGS steps. Between rounds the coordinates are
+# scaled anew, since the curvature changes by decades on the way from a barely stable start.
+_ROUNDS, _STEPS_IN_A_ROUND = 40, 25
+# A round that lowers the cost by less than this share has reached the round-off in the cost.
+_NO_PROGRESS = 1e-12
+# Unstable gains, and those that multiply the cost by more than this, all count as this factor.
+_PLATEAU = 10
+# Unstable gains are improved at a discount this far below the largest that they can bear. The gap
+# narrows tenfold when the radius stops falling. The start is given up at the last gap or step.
+_FIRST_GAP, _LAST_GAP, _MOST_DISCOUNTS = 0.1, 1e-7, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +64,7 @@ def solve_structured(
     law of the start and on the noise, as the unconstrained one does not.
 
     Args:
+        system: The problem.
         mask: (modes, inputs, states) or one matrix, true where a gain is free. By default the
             system's `gain_mask`, if it has one.
         shared: One gain for all modes, for a controller that cannot see the mode. An entry is
@@ -59,6 +72,24 @@ def solve_structured(
         initial_gains: A first start, before the others. No start needs to stabilise.
         starts: How many others: the projected optimum, zero, then random ones.
         seed: For the random starts.
+
+    Returns:
+        The best `gains` found, and their `cost`.
+
+    Warns:
+        UserWarning: If the relative error of that cost may exceed 1e-6, with its size.
+
+    Raises:
+        UnstabilisableError: If not even unconstrained gains stabilise the system.
+        ValueError: If an argument is malformed, if `solve` fails or gives an infinite cost, or if
+            no stabilising gains of this structure are found.
+
+    Example:
+        >>> from mjls_gym import JumpSystem, solve, solve_structured
+        >>> system = JumpSystem([[[0.5]], [[1.2]]], 1, 1, 1, [[0.9, 0.1], [0.2, 0.8]])
+        >>> blind = solve_structured(system, shared=True)
+        >>> blind.gains.round(2).ravel().tolist(), blind.cost > solve(system).cost
+        ([0.59, 0.59], True)
     """
     optimum = solve_quietly(system).gains
     finite_loop(system, optimum)
@@ -74,13 +105,14 @@ def solve_structured(
     if initial_gains is not None:
         points.insert(0, as_gains(system, initial_gains, "initial_gains"))
     stable = (_stabilise(system, structure, structure.project(point)) for point in points)
-    loops = (_descend(loop, structure, rounds=40) for loop in stable if loop)
+    loops = (_descend(loop, structure, rounds=_ROUNDS) for loop in stable if loop)
     best = min(loops, key=ClosedLoop.cost, default=None)
     if best is None:
         raise ValueError(
             "No stabilising gains of this structure were found, though unconstrained ones exist. "
             "Free more entries, or try more starts or other initial_gains."
         )
+    warn_if_inaccurate("The cost", best.relative_cost_error())
     return StructuredSolution(best.gains, best.cost())
 
 
@@ -114,10 +146,10 @@ def _stabilise(system: JumpSystem, structure: _Structure, gains: Array) -> Close
     # Every state and mode must count, or the descent leaves some unstable.
     excited = np.diag(1 / neutral.Q[0].diagonal())
     neutral = neutral.replace(noise=0.0, initial_mode=None, initial_covariance=excited)
-    radius, gap = discounted_operator(system, gains).radius(), 0.1
-    for _ in range(200):
+    radius, gap = discounted_operator(system, gains).radius(), _FIRST_GAP
+    for _ in range(_MOST_DISCOUNTS):
         loop = close_loop(neutral.replace(gamma=system.gamma * (1 - gap) / max(radius, 1)), gains)
-        if loop is None or gap < 1e-7:
+        if loop is None or gap < _LAST_GAP:
             break
         gains = _descend(loop, structure, rounds=1).gains
         if loop := close_loop(system, gains):
@@ -135,13 +167,13 @@ def _descend(loop: ClosedLoop, structure: _Structure, rounds: int) -> ClosedLoop
         if before == 0 or not structure.free.any():
             break
         loop = _one_round(loop, structure)
-        if loop.cost() >= before * (1 - 1e-12):
+        if loop.cost() >= before * (1 - _NO_PROGRESS):
             break
     return loop
 
 
 def _one_round(start: ClosedLoop, structure: _Structure) -> ClosedLoop:
-    from scipy.optimize import minimize  # Slow to import, and needed nowhere else.
+    from scipy.optimize import minimize  # It is slow to import, and is needed nowhere else.
 
     best, first = start, start.cost()
     curvature = structure.collect(diagonals(start.H)[:, :, None] * diagonals(start.chi())[:, None])
@@ -150,16 +182,16 @@ def _one_round(start: ClosedLoop, structure: _Structure) -> ClosedLoop:
     def objective(step: Array) -> tuple[float, Array]:
         nonlocal best
         loop = close_loop(start.system, start.gains + structure.gains(unit * step), best.P)
-        if loop is None or not 0 < (value := loop.cost()) < 10 * first:
+        if loop is None or not 0 < (value := loop.cost()) < _PLATEAU * first:
             # A plateau above the start sends the line search back, as infinity would not.
-            return float(np.log(10)), np.zeros_like(step)
+            return float(np.log(_PLATEAU)), np.zeros_like(step)
         if value < best.cost():
             best = loop
-        slope = structure.collect(2 * loop.L @ loop.chi())
+        slope = structure.collect(loop.gradient()[0])
         return float(np.log(value / first)), unit * slope / value
 
     minimize(
         objective, np.zeros_like(unit), jac=True, method="L-BFGS-B",
-        options={"maxiter": 25, "ftol": 1e-14, "gtol": 1e-9},
+        options={"maxiter": _STEPS_IN_A_ROUND, "ftol": 1e-14, "gtol": 1e-9},
     )  # fmt: skip
     return best

@@ -289,8 +289,8 @@ REFUSED = {
     "B is 4×1": FIRST | {"B": np.ones((4, 1))},
     r"A is uneven \(entry \[0\]\[0\].*\[0\]\[1\]": FIRST | {"A": [[[1, 2], [3]]]},
     r"entry \[1\] is '1,5'": FIRST | {"R": [1, "1,5"]},
-    "R: mode 1 is not positive definite.*If Rs is not meant as R": without(FIRST, "R")
-    | {"Rs": [1, 0]},
+    "R: mode 1 is not positive semidefinite.*If Rs is not meant as R": without(FIRST, "R")
+    | {"Rs": [1, -1]},
     "A: entry .* of mode 1 is NaN": FIRST | {"A": A * [[[1]], [[np.nan]]]},
     "a vector is ambiguous": FIRST | {"noise": [1, 2, 3]},
     "gamma is not a number": FIRST | {"gamma": "high"},

@@ -40,7 +40,7 @@ def test_one_matrix_stands_for_every_mode_and_defaults_are_the_papers():
         ({"A": "matrix"}, "A: expected numbers"),
         ({"Q": [np.eye(3), np.diag([1, -0.1, 1])]}, "Q: mode 1 .*negative"),
         ({"Q": np.triu(np.ones((3, 3)))}, "Q: mode 0 is not symmetric"),
-        ({"R": [np.eye(2), np.ones((2, 2))]}, "R: mode 1 is not positive definite"),
+        ({"R": [np.eye(2), -np.ones((2, 2))]}, "R: mode 1 is not positive semidefinite"),
         ({"N": np.ones((3, 2))}, "N: in mode 0 the stage cost can be negative"),
         ({"transition": [[0.5, 0.5], [0.4, 0.5]]}, "row 1 sums to 0.9"),
         ({"transition": [[0.7, 0.4], [0.3, 0.6]]}, "pass its transpose"),

@@ -1,0 +1,162 @@
+"""The spectral radius of a second-moment operator T, between bounds that are proved.
+
+An eigenvalue solver gives an estimate, which is not trusted. A well-conditioned eigenvector
+confirms it. Failing that, the radius is below s exactly when T / s is stable, so Lyapunov
+certificates for an s on either side of the estimate do. If they refute it, bisection takes over.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import matrix_balance
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+from mjls_gym.arrays import Array
+from mjls_gym.theory.linear_solvers import radius_by_squaring, simpler_operators
+from mjls_gym.theory.lyapunov import certify
+from mjls_gym.theory.moments import (
+    MomentOperator,
+    diagonal_matrices,
+    diagonals,
+    from_upper_triangles,
+    strong_components,
+    upper_triangles,
+)
+
+# The distance between the bounds; relative for a radius above 1. A larger one gets a warning.
+RADIUS_TOLERANCE = 1e-7
+# A radius that cannot be proved below 1, and is proved above 1 minus this, counts as 1.
+MARGIN = 1e-12
+# Up to this many unknowns, all eigenvalues of the dense matrix cost less than ARPACK's one.
+_DENSE_EIGENVALUES = 150
+# Above this many, ARPACK's own work rivals the operator's, so it is given a power of the operator.
+_LONG_VECTORS, _LONG_POWER = 100_000, 4
+# ARPACK's eigenvector must be well within RADIUS_TOLERANCE to prove its eigenvalue. If it needs
+# more restarts than these, bisection is the faster way.
+_ARPACK_TOLERANCE, _ARPACK_RESTARTS = 1e-10, 100
+# Steps of the power iteration that gives ARPACK its start and its scale.
+_POWER_STEPS = 16
+# The factor by which the distance from the estimate grows until a bound is proved.
+_WIDENING = 10
+
+
+class Radius(NamedTuple):
+    """A spectral radius, and proved bounds on it."""
+
+    value: float
+    lower: float
+    upper: float
+
+    @property
+    def accurate(self) -> bool:
+        return not self.upper - self.lower > RADIUS_TOLERANCE * max(self.value, 1.0)
+
+
+def bound_radius(operator: MomentOperator, tolerance: float = RADIUS_TOLERANCE) -> Radius:
+    """The spectral radius, with bounds at most `tolerance` apart if such can be proved.
+
+    Modes or states that only feed others make the operator block triangular, and often
+    defective, which ruins computed eigenvalues. The diagonal blocks are taken one by one.
+    """
+    radii = []
+    with np.errstate(all="ignore"):
+        if not np.isfinite(operator.M).all():
+            return Radius(np.inf, np.inf, np.inf)
+        for modes in strong_components(operator.transition):
+            couplings = abs(operator.M[modes]) + operator.squared_terms[modes]
+            for states in strong_components(couplings.max(axis=0)):
+                block = operator.restricted(modes, states)
+                radii.append(_bisect(block, _estimate(block), tolerance))
+    return Radius(*map(float, np.max(radii, axis=0)))
+
+
+def _bisect(operator: MomentOperator, first: Radius, tolerance: float) -> Radius:
+    """Narrow the bounds of `first`: outwards from its estimate at first, and then by halves."""
+    estimate, lower, upper = first
+    if not estimate < np.inf:
+        return Radius(np.inf, np.inf, np.inf)
+
+    def test(s: float) -> bool:
+        """Make s one of the bounds. Returns False if it could not be proved to be either."""
+        nonlocal operator, lower, upper
+        certificate = certify(operator.divided_by(s))
+        if certificate.stable is None:
+            return False
+        # The basis that served for this s is a good start for the next.
+        operator = replace(certificate.solution.solver.operator, transition=operator.transition)
+        lower, upper = (lower, s) if certificate.stable else (s, upper)
+        return True
+
+    width = tolerance * max(estimate, 1.0)
+    for side in (1, -1):
+        distance = 0.49 * width  # The two sides together stay within the width after rounding.
+        while upper - lower > width and lower < (s := estimate + side * distance) < upper:
+            test(s)
+            distance *= _WIDENING
+    while tolerance * max(lower, 1.0) < upper - lower < np.inf:
+        # The midpoint may be too near the radius to be decided, while the quarter points are not.
+        if not any(test(lower + part * (upper - lower)) for part in (0.5, 0.75, 0.25)):
+            break
+    return Radius(estimate if lower <= estimate <= upper else (lower + upper) / 2, lower, upper)
+
+
+def _estimate(operator: MomentOperator) -> Radius:
+    """An eigenvalue solver's radius, with such bounds as come at no cost."""
+    M, transition = operator.M, operator.transition
+    if not (M.any() and transition.any()):
+        return Radius(0.0, 0.0, np.inf)
+    _, (scale, _) = matrix_balance(abs(M).max(axis=0), permute=False, separate=True)
+    M = M / scale[:, None] * scale
+    size = float(abs(M).max())
+    balanced = MomentOperator(M / size, transition)
+    if (M[0] == M).all():
+        radius = _largest_eigenvalue(transition) * _largest_eigenvalue(balanced.M[0]) ** 2
+    elif balanced.unknowns <= _DENSE_EIGENVALUES:
+        radius = _largest_eigenvalue(balanced.dense())
+    elif np.count_nonzero(transition) == len(transition):  # The modes follow a fixed cycle.
+        radius = radius_by_squaring(balanced)
+    elif pair := _arnoldi(balanced):
+        bounds = operator.collatz_wielandt(pair[1] / scale[:, None] / scale)
+        return Radius(pair[0] * size * size, *bounds)
+    else:  # ARPACK fails where light damping crowds the eigenvalues, which these operators fit.
+        radius = max(map(radius_by_squaring, simpler_operators(balanced)))
+    return Radius(radius * size * size, 0.0, np.inf)
+
+
+def _largest_eigenvalue(matrix: Array) -> float:
+    return float(abs(np.linalg.eigvals(matrix)).max())
+
+
+def _arnoldi(operator: MomentOperator) -> tuple[float, Array] | None:
+    """ARPACK's dominant eigenvalue and its eigenvector, or None if it does not converge."""
+    modes, states, _ = operator.M.shape
+    start, logarithm = diagonal_matrices(np.full((modes, states), 1 / (modes * states))), 0.0
+    for _ in range(_POWER_STEPS):
+        start = operator(start)
+        if (trace := diagonals(start).sum()) <= 0:
+            return 0.0, start
+        start /= trace
+        logarithm += np.log(trace)
+    growth = float(np.exp(logarithm / _POWER_STEPS))
+    power = _LONG_POWER if operator.unknowns > _LONG_VECTORS else 1
+
+    def apply(x: Array) -> Array:
+        P = from_upper_triangles(x, states)
+        for _ in range(power):
+            P = operator(P)
+        return upper_triangles(P).ravel() / growth**power
+
+    size, first = operator.unknowns, upper_triangles(start).ravel()
+    linear = LinearOperator((size, size), matvec=apply, dtype=np.float64)
+    try:
+        # The rightmost eigenvalue is wanted, since periodic modes give many the largest modulus.
+        values, vectors = eigs(
+            linear, 1, which="LR", v0=first, tol=_ARPACK_TOLERANCE, maxiter=_ARPACK_RESTARTS
+        )
+    except ArpackError:
+        return None
+    X = from_upper_triangles(vectors[:, 0].real, states)
+    return float(abs(values[0]) ** (1 / power)) * growth, X * np.sign(diagonals(X).sum())
