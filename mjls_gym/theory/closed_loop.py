@@ -180,11 +180,7 @@ class ClosedLoop:
 
     @cached_property
     def P(self) -> Array:
-        return self.from_local_weight(self.value.P)
-
-    def from_local_weight(self, weight: Array) -> Array:
-        back = self.basis.inverted()
-        return back.evaluate(back.weight, weight)
+        return self.value.to_user_basis(self.value.P)
 
     @cached_property
     def H(self) -> Array:
@@ -306,8 +302,7 @@ class ClosedLoop:
         if not certificate.stable:
             raise ValueError(_BEYOND_PRECISION)
         Y = certificate.solution
-        back = Y.solver.operator.basis.inverted()
-        return source + expected(backward, back.evaluate(back.weight, Y.P)), Y
+        return source + expected(backward, Y.to_user_basis(Y.P)), Y
 
 
 def as_gains(system: JumpSystem, gains: ArrayLike, name: str = "gains") -> Array:

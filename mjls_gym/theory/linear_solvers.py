@@ -34,6 +34,8 @@ TOLERANCE = 1e-12
 _SQUARINGS = 60
 # A preconditioner's series ends at a term this small, or after 2⁴⁵ terms: about 1 / (100 ε).
 _NEGLIGIBLE_TERM, _MOST_DOUBLINGS = 0.01, 45
+# The time spent in each mode is summed under this discount, so that it is finite for any chain.
+_LONG_RUN_DISCOUNT = 1 - 1e-9
 
 
 class LinearSolver:
@@ -155,11 +157,16 @@ def _sum_series(doublings: list[MomentOperator], W: Array) -> Array:
 def simpler_operators(operator: MomentOperator) -> tuple[MomentOperator, MomentOperator]:
     """Two approximations whose powers are again second-moment operators.
 
-    The first has the mean M in every mode. The second keeps only each mode's likeliest jump.
+    The first has the mean M in every mode, weighted by the time spent in each. The second keeps
+    only each mode's likeliest jump.
     """
-    M, transition = operator.M, operator.transition
-    likeliest = np.eye(len(M))[transition.argmax(axis=1)]
-    mean = M.mean(axis=0, keepdims=True)
+    M, transition, one = operator.M, operator.transition, np.eye(len(operator.M))
+    chain = transition / (transition.sum(axis=1).max() or 1.0)
+    time = np.linalg.solve(one - _LONG_RUN_DISCOUNT * chain.T, np.ones(len(M)))
+    # M and −M have the same second moments, so they must not cancel in the mean.
+    signs = np.where((M * M[time.argmax()]).sum(axis=(1, 2)) < 0, -1, 1)
+    mean = np.tensordot(signs * time / time.sum(), M, 1)[None]
+    likeliest = one[transition.argmax(axis=1)]
     return MomentOperator(mean, transition), MomentOperator(M, transition * likeliest)
 
 

@@ -29,6 +29,7 @@ from mjls_gym.theory.moments import (
     symmetric,
 )
 
+# The learners import `definite` from here.
 __all__ = ["ACCURACY", "Certificate", "LyapunovSolution", "certify", "definite"]
 
 # A result whose relative error may be larger than this comes with a warning.
@@ -102,9 +103,16 @@ class LyapunovSolution:
             return True
         return definite(_AIM * (self.P + self.padding) - self.error)
 
+    def to_user_basis(self, weight: Array) -> Array:
+        """A matrix like P, in the user's coordinates."""
+        back = self.solver.operator.basis.inverted()
+        return back.evaluate(back.weight, weight)
+
     def relative_error(self) -> float:
-        """The largest diagonal entry of `error` over that of P, in the solver's units."""
-        error, size = ((abs(diagonals(X)) / self.solver.units).max() for X in (self.error, self.P))
+        """The largest entry of `error` over that of P, both in the user's coordinates."""
+        if np.isinf(self.error).any():
+            return np.inf
+        error, size = (abs(self.to_user_basis(X)).max() for X in (self.error, self.P))
         return float(error / size) if size else 0.0
 
 

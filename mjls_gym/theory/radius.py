@@ -40,7 +40,7 @@ _ARPACK_TOLERANCE, _ARPACK_RESTARTS = 1e-10, 100
 # Steps of the power iteration that gives ARPACK its start and its scale.
 _POWER_STEPS = 16
 # The factor by which the distance from the estimate grows until a bound is proved.
-_WIDENING = 10
+_WIDENING = 30
 
 
 class Radius(NamedTuple):
@@ -78,6 +78,7 @@ def _bisect(operator: MomentOperator, first: Radius, tolerance: float) -> Radius
     estimate, lower, upper = first
     if not estimate < np.inf:
         return Radius(np.inf, np.inf, np.inf)
+    nearness: dict[float, float] = {}  # The size of P at each s, which grows like 1 / |s − radius|.
 
     def test(s: float) -> bool:
         """Make s one of the bounds. Returns False if it could not be proved to be either."""
@@ -88,6 +89,8 @@ def _bisect(operator: MomentOperator, first: Radius, tolerance: float) -> Radius
         # The basis that served for this s is a good start for the next.
         operator = replace(certificate.solution.solver.operator, transition=operator.transition)
         lower, upper = (lower, s) if certificate.stable else (s, upper)
+        solution = certificate.solution
+        nearness[s] = abs(diagonals(solution.P) / solution.solver.units).max()
         return True
 
     width = tolerance * max(estimate, 1.0)
@@ -97,6 +100,13 @@ def _bisect(operator: MomentOperator, first: Radius, tolerance: float) -> Radius
             test(s)
             distance *= _WIDENING
     while tolerance * max(lower, 1.0) < upper - lower < np.inf:
+        before = upper - lower
+        if lower in nearness and upper in nearness:
+            # Interpolate, and aim a little past the radius so that the farther bound moves in.
+            part = nearness[upper] / (nearness[lower] + nearness[upper])
+            s = lower + part * before + np.sign(0.5 - part) * max(0.4 * width, before / 100)
+            if lower < s < upper and test(s) and upper - lower < before / 2:
+                continue
         # The midpoint may be too near the radius to be decided, while the quarter points are not.
         if not any(test(lower + part * (upper - lower)) for part in (0.5, 0.75, 0.25)):
             break

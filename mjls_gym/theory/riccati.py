@@ -157,7 +157,7 @@ def _policy_iteration(loop: ClosedLoop) -> tuple[ClosedLoop, bool]:
 
 def _solution(loop: ClosedLoop, settled: bool) -> Solution:
     system, value, advantage = loop.system, loop.value, loop.local_advantage()
-    riccati_error = loop.from_local_weight(value.residual - advantage)
+    riccati_error = value.to_user_basis(value.residual - advantage)
     residual = float(abs(riccati_error).max() / (abs(loop.P).max() or 1.0))
     if not residual <= _LARGEST_RESIDUAL:
         raise ValueError(

@@ -43,6 +43,8 @@ _HUGE = 1e200
 _FIRST_GAP, _GAP_FACTOR, _MOST_DISCOUNTS = 1e-2, 100, 500
 # In the proof that no gains stabilise, an effect of this relative size is round-off.
 _NO_EFFECT = 1e-11
+# A slower state counts as an integrator, so that no scaled coupling comes near that size.
+_LEAST_RATE = 1e-9
 # The shares of P's largest eigenvalue below which the others are dropped, in turn, for that proof.
 _CUTOFFS = (1e-13, 1e-10, 1e-7, 1e-4)
 
@@ -136,7 +138,7 @@ def with_neutral_cost(system: JumpSystem) -> JumpSystem:
     # is its own decay or growth, plus that of the loops between states. An integrator has neither.
     couplings = A - np.diag(A.diagonal())
     rates = abs(1 - A.diagonal()) + abs(np.linalg.eigvals(couplings)).max()
-    rates = np.clip(rates, rates[rates > _NO_EFFECT].min(initial=1.0), 1.0)
+    rates = np.clip(rates, rates[rates > _LEAST_RATE].min(initial=1.0), 1.0)
     A = (couplings / rates[:, None])[None]
     # An input without a weight is priced by its own effect.
     price = np.where(diagonals(system.R) > 0, diagonals(system.R), (system.B**2).sum(axis=1))
@@ -179,7 +181,7 @@ def _raise_discount(system: JumpSystem, neutral: JumpSystem, gains: Array) -> Cl
         if radius > before * (1 - gap):
             # One step of inverse iteration removes from P what is left of the more stable motions.
             slowest, _ = loop.value.solver.solve(loop.value.P)
-            least = max(least, _least_radius(neutral, loop.from_local_weight(slowest)))
+            least = max(least, _least_radius(neutral, loop.value.to_user_basis(slowest)))
             gap /= _GAP_FACTOR
             radius = radius_of(gains, gap)
     if least >= 1 - MARGIN:
@@ -207,12 +209,16 @@ def _least_radius(neutral: JumpSystem, P: Array) -> float:
         return 0.0
     root = np.sqrt(neutral.Q[0].diagonal())
     A, B = neutral.A * root[:, None] / root, neutral.B * root[:, None]
-    B = B / np.maximum(np.linalg.norm(B, axis=1, keepdims=True), 1 / _HUGE)
     values, vectors = np.linalg.eigh(expected(neutral.transition, P) / root / root[:, None])
     values, least = values / values.max(), 0.0
     for cutoff in _CUTOFFS:
         F = np.sqrt(np.where(values > cutoff, values, 0.0))[:, :, None] * transposed(vectors)
-        directions, effects, _ = np.linalg.svd(F @ B, full_matrices=False)
+        F[abs(F) < _NO_EFFECT / 10] = 0
+        # An input is judged against the terms of its effect, so a weak one is not taken for none.
+        terms = np.linalg.norm(abs(F) @ abs(B), axis=1, keepdims=True)
+        directions, effects, _ = np.linalg.svd(
+            F @ B / np.where(terms, terms, 1), full_matrices=False
+        )
         moved = directions * (effects > _NO_EFFECT)[:, None]
         Z = F @ A - moved @ transposed(moved) @ F @ A
         growth = min(

@@ -105,6 +105,18 @@ def test_random_jumps_between_lightly_damped_modes(transition):
     assert m.cost(system.replace(gamma=(1 - 1e-6) / right), zero(system)) < np.inf
 
 
+@pytest.mark.parametrize("other", ["negated", "with a rare mode"])
+def test_modes_that_do_not_average_are_solved_past_the_dense_limit(other):
+    A = [springs(40, stiffness, -0.005) for stiffness in (100, 120)]
+    plain = plant(A, np.full((2, 2), 0.5))
+    if other == "negated":
+        system = plain.replace(A=[A[0], -A[1]])
+    else:
+        system = plant([*A, np.zeros((80, 80))], [[0.5, 0.5 - 1e-12, 1e-12]] * 3)
+        system = system.replace(initial_mode=[0.5, 0.5, 0])
+    assert m.cost(system, zero(system)) == pytest.approx(m.cost(plain, zero(plain)), rel=1e-6)
+
+
 def test_long_vectors_give_the_same_radius(monkeypatch):
     system = m.random_system(4, 10, 2, spectral_radius=1.1)
     monkeypatch.setattr(radius, "_LONG_VECTORS", 200)
@@ -221,6 +233,13 @@ def test_unstabilisable_is_said_exactly_when_it_is_so(seed):
     assert m.solve(weak).spectral_radius < 1
     with pytest.raises(m.UnstabilisableError, match=r"not go below 2\.25"):
         m.solve(none)
+
+
+def test_slow_states_that_feed_an_unstable_one_do_not_hide_its_input():
+    A = np.diag([2, 1 - 1e-7, 1 - 1e-7, 3]) + np.diag([1, 1, 0], k=1)
+    B = np.array([[1], [0], [1], [1]])
+    best = m.solve(JumpSystem(A, B, np.eye(4), 1, 1, gamma=1))
+    np.testing.assert_allclose(best.P[0], solve_discrete_are(A, B, np.eye(4), 1), rtol=1e-6)
 
 
 def test_a_system_beyond_double_precision_is_not_called_unstabilisable():
