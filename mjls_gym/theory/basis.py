@@ -30,7 +30,7 @@ def in_decimals(formula: Callable[..., Array], *arrays: Array, digits: int = _BA
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """The coordinates z with x = Vz. `Basis()` is the user's own, and costs nothing.
+    """The coordinates z with x = Vz. Without V they are the user's own, and cost nothing.
 
     The methods `rows`, `columns`, `weight` and `moment` are for use inside `evaluate`.
 
@@ -86,3 +86,6 @@ class Basis:
                 known = V[row, row + 1 :] @ inverse[row + 1 :, row:]
                 inverse[row, row:] = (inverse[row, row:] - known) / V[row, row]
         return Basis(V, inverse, digits)
+
+
+USER_BASIS = Basis()

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mjls_gym.arrays import Array, per_mode, real_array
 from mjls_gym.system import JumpSystem, check_system, least_eigenvalues
-from mjls_gym.theory.basis import Basis, in_decimals
+from mjls_gym.theory.basis import USER_BASIS, Basis, in_decimals
 from mjls_gym.theory.lyapunov import ACCURACY, LyapunovSolution, certify
 from mjls_gym.theory.moments import (
     MomentOperator,
@@ -257,7 +257,9 @@ class ClosedLoop:
         return np.inf if np.isnan(error) else error
 
     def relative_cost_error(self, sigma: float = 0.0) -> float:
-        """`cost_error` over `cost`, or 0 if the cost is zero or infinite."""
+        """A quick bound on `cost_error` over `cost`. A cost of zero or infinity counts as exact."""
+        if self.value.small_residual:  # P is then accurate in every direction.
+            return self.value.relative_error()
         cost = self.cost(sigma)
         return self.cost_error(sigma) / cost if 0 < cost < np.inf else 0.0
 
@@ -369,7 +371,7 @@ def discounted_operator(system: JumpSystem, gains: Array) -> MomentOperator:
     return MomentOperator.of_feedback(system.A, system.B, gains, system.gamma * system.transition)
 
 
-def stage_weight(system: JumpSystem, gains: Array, basis: Basis) -> Array:
+def stage_weight(system: JumpSystem, gains: Array, basis: Basis = USER_BASIS) -> Array:
     """W in the stage cost xᵀWx under u = −Kx."""
 
     def weight(Q: Array, R: Array, N: Array, K: Array) -> Array:

@@ -109,7 +109,9 @@ class LyapunovSolution:
         return back.evaluate(back.weight, weight)
 
     def relative_error(self) -> float:
-        """The largest entry of `error` over that of P, both in the user's coordinates."""
+        """A bound on the largest error in P over its largest entry, in the user's coordinates."""
+        if self.small_residual:
+            return _AIM
         if np.isinf(self.error).any():
             return np.inf
         error, size = (abs(self.to_user_basis(X)).max() for X in (self.error, self.P))

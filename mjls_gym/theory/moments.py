@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from mjls_gym.arrays import Array
-from mjls_gym.theory.basis import Basis
+from mjls_gym.theory.basis import USER_BASIS, Basis
 
 EPSILON = float(np.finfo(float).eps)
 # Units have settled once no state's grows this many times as fast as the typical state's.
@@ -91,7 +91,7 @@ class MomentOperator:
     M: Array
     transition: Array
     terms: tuple[Array, Array, Array] | None = None
-    basis: Basis = field(default_factory=Basis)
+    basis: Basis = USER_BASIS
 
     @classmethod
     def of_feedback(cls, A: Array, B: Array, K: Array, transition: Array) -> MomentOperator:

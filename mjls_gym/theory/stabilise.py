@@ -9,7 +9,6 @@ import numpy as np
 
 from mjls_gym.arrays import Array
 from mjls_gym.system import JumpSystem
-from mjls_gym.theory.basis import Basis
 from mjls_gym.theory.closed_loop import (
     ClosedLoop,
     close_loop,
@@ -112,17 +111,19 @@ def _check_uncontrolled_parts(system: JumpSystem) -> None:
 
 def _value_iteration(system: JumpSystem) -> Iterator[tuple[Array, Array, float]]:
     """The gains and P of ever longer horizons, and the factor by which P grew, until overflow."""
-    P, basis = system.Q, Basis()
+    P = system.Q
+    jumps = system.gamma * system.transition
     while True:
         with np.errstate(all="ignore"):
-            ahead = transposed(system.B) @ expected(system.gamma * system.transition, P)
-            H = regularised_curvature(system, symmetric(system.R + ahead @ system.B))
+            ahead = expected(jumps, P)
+            through_B = transposed(system.B) @ ahead
+            H = regularised_curvature(system, symmetric(system.R + through_B @ system.B))
             try:
-                gains = np.linalg.solve(H, transposed(system.N) + ahead @ system.A)
+                gains = np.linalg.solve(H, transposed(system.N) + through_B @ system.A)
             except np.linalg.LinAlgError:
                 return
-            before = diagonals(P).sum()
-            P = stage_weight(system, gains, basis) + discounted_operator(system, gains)(P)
+            before, M = diagonals(P).sum(), system.A - system.B @ gains
+            P = stage_weight(system, gains) + transposed(M) @ ahead @ M
         if not abs(P).max() < _HUGE:
             return
         yield gains, P, float(diagonals(P).sum() / before) if before > 0 else 1.0
