@@ -2,6 +2,7 @@
 
 from mjls_gym.catalog.generator import random_system
 from mjls_gym.catalog.packet_loss import packet_loss_system
+from mjls_gym.controllers import Controller
 from mjls_gym.envs.registration import register as _register
 from mjls_gym.envs.regret import RegretInfo, VectorRegretInfo
 from mjls_gym.evaluation import evaluate
@@ -14,6 +15,7 @@ from mjls_gym.theory.stabilise import UnstabilisableError
 from mjls_gym.theory.structured import solve_structured
 
 __all__ = [
+    "Controller",
     "JumpSystem",
     "RegretInfo",
     "UnstabilisableError",

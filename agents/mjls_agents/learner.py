@@ -17,6 +17,11 @@ from mjls_agents.sampling import Env, Sampler, Spaces, make_sampler
 from mjls_agents.storage import read_agent, write_agent
 from mjls_gym.arrays import Array, count, per_mode, positive
 from mjls_gym.atomic import StrPath
+from mjls_gym.controllers.adapters import PredictAdapter, refuse_bool_state
+from mjls_gym.controllers.conversion import agent_gains
+from mjls_gym.controllers.linear import LinearController
+from mjls_gym.controllers.wrappers import Wrapping
+from mjls_gym.system import JumpSystem
 
 _thread_pools = cache(ThreadpoolController)
 
@@ -71,6 +76,7 @@ class Learner(ABC):
         if initial_gains is not None:
             shape = spaces.gains_shape
             self.gains = per_mode("initial_gains", initial_gains, shape, "inputs, states")
+        self._wrapping = self._sampler.wrapping or Wrapping()
         self.num_timesteps = 0
         self.history: list[dict[str, Any]] = []
         # `predict` has a generator of its own, so that using it does not alter what is learned.
@@ -130,6 +136,8 @@ class Learner(ABC):
                 f"One iteration takes {self._next_steps():,} steps, more than the {steps:,} given. "
                 f"Give more steps, or use a smaller batch_size or horizon{copies}."
             )
+        # A loaded agent is scored under its saved wrappers until it learns under others.
+        self._wrapping = self._sampler.wrapping or self._wrapping
         start, done = self.num_timesteps, 0
         with Progress(disable=not progress_bar) as progress:
             task = progress.add_task(type(self).__name__, total=1.0)
@@ -159,6 +167,7 @@ class Learner(ABC):
         deterministic: bool = False,
     ) -> tuple[Array, None]:
         """The action for one observation or a batch, as in Stable-Baselines3. It is not clipped."""
+        refuse_bool_state(state)
         n, k, d = self.gains.shape
         if not isinstance(observation, Mapping) or not {"x", "mode"} <= observation.keys():
             raise ValueError('observation must be a dict with the keys "x" and "mode".')
@@ -177,11 +186,21 @@ class Learner(ABC):
             action += sigma * self._predict_rng.standard_normal(action.shape)
         return action, None
 
+    def _as_controller(self, system: JumpSystem) -> LinearController | PredictAdapter:
+        """The agent as it acts on `system`, through the wrappers that it was trained under."""
+        linear = LinearController(agent_gains(self.gains, system), self._wrapping.checked())
+        if getattr(self.predict, "__func__", None) is Learner.predict:
+            return linear
+        adapter = PredictAdapter(self, system)  # A subclass need not act as its gains say.
+        adapter.claimed, adapter.action_map = linear, linear.action_map
+        return adapter
+
     def save(self, path: StrPath, *, overwrite: bool = False) -> None:
         """Write the agent to `path`, a .npz archive without pickles, whatever its suffix."""
         content = {
             "learner": self._kind,
             "spaces": asdict(self._sampler.spaces),
+            "wrapping": asdict(self._wrapping),
             "gamma": self.gamma,
             "gains": self.gains,
             "num_timesteps": self.num_timesteps,
@@ -217,6 +236,8 @@ class Learner(ABC):
             )
             shape = agent._sampler.spaces.gains_shape
             agent.gains = per_mode("gains", content["gains"], shape, "inputs, states")
+            if content["wrapping"] is not None:
+                agent._wrapping = Wrapping.from_dict(content["wrapping"], inputs=shape[1])
             agent.num_timesteps = count("num_timesteps", content["num_timesteps"], least=0)
             agent.history = list(content["history"])
             learning, predicting = content["generators"]

@@ -17,7 +17,7 @@ from mjls_gym.files.errors import damaged, naming, too_new
 from mjls_gym.files.npz import read_npz
 
 FORMAT = "mjls-agent"
-VERSION = 1
+VERSION = 2
 
 
 def write_agent(path: StrPath, content: dict[str, Any], *, overwrite: bool) -> None:
@@ -63,6 +63,8 @@ def read_agent(path: StrPath) -> dict[str, Any]:
         if version > VERSION:
             raise too_new(version, VERSION)
         _check_sizes(content)
+    if version == 1:  # It did not record the wrappers that an agent was trained under.
+        content["wrapping"] = None
     return dict(content)
 
 

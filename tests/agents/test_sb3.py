@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.utils.env_checker import data_equivalence
-from sb3_contrib import ARS, TRPO
+from sb3_contrib import TRPO
 from stable_baselines3 import A2C, PPO
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.logger import configure
@@ -105,25 +105,6 @@ def test_a_scored_model_acts_as_it_does_in_its_own_environment(layout):
         seen, *_ = venv.step(model.predict(seen, deterministic=True)[0])
         observation, reward, *_ = plain.step(policy.predict(observation)[0])
         assert reward == pytest.approx(venv.get_original_reward()[0], rel=1e-4)
-
-
-def test_a_linear_ars_model_scores_as_its_gains_do():
-    env = JumpVecEnv(SMALL, observation="features")
-    (system,) = env.get_attr("system")
-    gains = 0.5 * mjls_gym.solve(system).gains
-    model = ARS("LinearPolicy", env)
-    model.policy.load_from_vector(-gains.ravel())
-    scored, expected = (
-        mjls_gym.evaluate(system, policy, episodes=20, horizon=100).gap_percent
-        for policy in (ModelPolicy(model), lambda seen: -gains[seen["mode"]] @ seen["x"])
-    )
-    assert scored == pytest.approx(expected, rel=1e-5)
-
-
-def test_a_wrapper_that_cannot_be_applied_is_refused():
-    env = gym.wrappers.NormalizeObservation(gym.make(SMALL, observation="features"))
-    with pytest.raises(ValueError, match="NormalizeObservation"):
-        ModelPolicy(A2C("MlpPolicy", env))
 
 
 def test_the_callback_logs_the_gap_and_leaves_training_alone(tmp_path):

@@ -1,5 +1,9 @@
+import runpy
+import warnings
+from pathlib import Path
 from types import SimpleNamespace
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -8,6 +12,15 @@ from mjls_gym.catalog import CATALOG
 
 SMALL = CATALOG["small"].build()
 BEST = m.solve(SMALL).gains
+LOSSY = m.JumpSystem(2, [[[1]], [[0]]], 1, 1, [[0.8, 0.2], [0.8, 0.2]])
+
+
+class Law(m.Controller):
+    def __init__(self, law):
+        self.law = law
+
+    def act(self, observations):
+        return self.law(observations["x"])
 
 
 class Hidden:
@@ -28,19 +41,126 @@ def test_gains_and_agents_are_scored_exactly():
     assert m.evaluate(SMALL, SimpleNamespace(gains=0.9 * BEST)) == result
 
 
-@pytest.mark.parametrize("changes", [{}, {"noise": 0.1}, {"gamma": 1}])
-def test_intervals_cover_the_exact_gap(changes):
-    system = SMALL.replace(**changes)
-    gap = m.evaluate(system, 0.9 * BEST).gap_percent
-    horizon = None if system.noise else 60
-    runs = [m.evaluate(system, Hidden(0.9 * BEST), seed=i, horizon=horizon) for i in range(20)]
-    assert sum(run.gap_interval[0] < gap < run.gap_interval[1] for run in runs) >= 16
+@pytest.mark.parametrize("changes", [{}, {"noise": 0.1}, {"gamma": 1}, {"initial_box": 1e-9}])
+@pytest.mark.parametrize("factor", [0, 0.9])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_linear_function_gets_the_gap_of_its_gains(changes, factor, dtype):
+    system, gains = SMALL.replace(**changes), factor * BEST
+    gap = m.evaluate(system, gains).gap_percent
+
+    def policy(obs):
+        return -gains[obs["mode"]].astype(dtype) @ obs["x"].astype(dtype)
+
+    result = m.evaluate(system, policy, episodes=5, horizon=40)
+    assert result.gap_percent == pytest.approx(gap, rel=1e-5)
+    assert result.gap_interval[0] <= gap <= result.gap_interval[1]
+    assert (result.exact, result.warnings) == (False, ())
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_linear_policies_get_their_cost_whatever_the_units(seed):
+    rng = np.random.default_rng(seed)
+    plain = m.random_system(*map(int, rng.integers(1, 5, 3)), seed=seed)
+    unit = 10.0 ** rng.integers(-4, 5, plain.n_states)
+    system = plain.replace(
+        A=unit[:, None] * plain.A / unit,
+        B=unit[:, None] * plain.B,
+        Q=plain.Q / unit / unit[:, None],
+        initial_box=unit,
+    )
+    best = m.solve(system).gains
+    gains = best * (1 + rng.standard_normal(best.shape))
+    with warnings.catch_warnings(action="ignore"):
+        cost = m.evaluate(system, Hidden(gains), episodes=20, horizon=50).cost
+    assert cost == pytest.approx(m.cost(system, gains), rel=1e-6)
+
+
+def test_an_instability_that_no_episode_shows_is_found():
+    assert m.evaluate(LOSSY, lambda obs: -1.7 * obs["x"], episodes=5).gap_percent == pytest.approx(
+        48.62, abs=0.005
+    )
+    with pytest.warns(UserWarning, match="do not stabilise"):
+        result = m.evaluate(LOSSY, lambda obs: -1.4 * obs["x"], episodes=5)
+    assert result.diverged
+    assert result.gap_interval == (np.inf, np.inf)
+
+
+@pytest.mark.parametrize("threshold", [1, 1e4])
+def test_a_policy_that_stabilises_only_far_out_is_not_called_diverged(threshold):
+    policy = Law(lambda x: -x * np.where(abs(x) < threshold, 1.3, 2))
+    with pytest.warns(UserWarning, match="few episodes|do not stabilise") as caught:
+        result = m.evaluate(LOSSY, policy, horizon=100)
+    assert not result.diverged
+    assert np.isfinite(result.cost)
+    assert result.warnings == tuple(str(warning.message) for warning in caught)
+    assert threshold == 1 or result.gap_interval[1] == np.inf
+
+
+def test_growth_that_the_discount_outweighs_is_no_divergence_unless_the_limit_is_lowered():
+    system = m.JumpSystem(1.4, 1, 1, 1, 1, gamma=0.5)
+    idle = Law(np.zeros_like)
+    assert m.evaluate(system, idle).cost == pytest.approx(1 / 12 / (1 - 0.5 * 1.4**2))
+    assert m.evaluate(system, idle, state_limit=100).diverged
+
+
+def test_saturation_that_large_states_would_escape_from_is_reported():
+    system = m.JumpSystem(1.5, 1, 1, 1, 1, gamma=0.9)  # It is lost from x = 0.54 on.
+    with pytest.warns(UserWarning, match="diverges or fails from states larger"):
+        result = m.evaluate(system, Law(lambda x: (-1.5 * x).clip(-0.27, 0.27)))
+    assert not result.diverged
+
+
+def test_an_offset_is_priced_exactly():
+    # x' = 0.5 x + u and u = 0.1: the mean of x tends to 0.2, and its variance dies out.
+    system, t = m.JumpSystem(0.5, 1, 1, 2, 1), np.arange(5000)
+    cost = 0.99**t @ (0.25**t / 12 + (0.2 * (1 - 0.5**t)) ** 2 + 2 * 0.1**2)
+    result = m.evaluate(system, Law(lambda x: 0 * x + 0.1), horizon=50)
+    assert result.cost == pytest.approx(cost, rel=1e-7)
+
+
+STUDY = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "interval_coverage.py"))
+
+
+@pytest.mark.filterwarnings("ignore:A few episodes")
+@pytest.mark.parametrize(
+    "name", ["rare mode, saturating in it", "lossy, weak below 1", "small, optimum with memory"]
+)
+def test_intervals_cover_a_cost_that_is_known_by_other_means(name):
+    system, policy, truth = STUDY["cases"]()[name]
+    gap = 100 * (truth(system, policy) / m.solve(system).cost - 1)
+    runs = [m.evaluate(system, policy, seed=seed) for seed in range(20)]
+    assert sum(run.gap_interval[0] <= gap <= run.gap_interval[1] for run in runs) >= 18
     assert np.mean([run.gap_percent for run in runs]) == pytest.approx(gap, rel=0.05)
 
 
-def test_a_function_scores_as_predict_does():
-    plain = m.evaluate(SMALL, lambda obs: -0.9 * BEST[obs["mode"]] @ obs["x"], episodes=20)
-    assert plain.cost == pytest.approx(m.evaluate(SMALL, Hidden(0.9 * BEST), episodes=20).cost)
+def test_an_untrained_network_is_scored_a_hundred_times_more_sharply_than_by_regret():
+    system, policy, _ = STUDY["cases"]()["small, untrained network"]
+    gaps = [m.evaluate(system, policy, seed=seed).gap_percent for seed in range(10)]
+    best, regrets = m.solve(system), []
+    env = gym.make_vec("MJLS-v0", 500, system=system)
+    obs, _ = env.reset(seed=0)
+    for t in range(100):
+        action = policy.law(obs["x"], obs["mode"])
+        error = action + np.einsum("nkd,nd->nk", best.gains[obs["mode"]], obs["x"])
+        regrets.append(system.gamma**t * best.H[obs["mode"], 0, 0] * error[:, 0] ** 2)
+        obs, *_ = env.step(action)
+    plain = 100 * np.sum(regrets, axis=0) / best.cost
+    plain_error = plain.std() / 500**0.5
+    assert abs(np.mean(gaps) - plain.mean()) < 3 * plain_error
+    assert np.std(gaps) < plain_error / 100
+
+
+def test_a_random_policy_loses_nothing_to_the_surrogate():
+    system, rng = SMALL.replace(gamma=0.9), np.random.default_rng(0)
+    gains = m.solve(system).gains
+    policy = Hidden(gains)
+    policy.predict = lambda obs, **_: (
+        Hidden(gains).predict(obs)[0] + 0.05 * rng.standard_normal((len(obs["x"]), 1)),
+        None,
+    )
+    gap = 100 * (m.cost(system, gains, sigma=0.05) / m.solve(system).cost - 1)
+    result = m.evaluate(system, policy)
+    assert result.gap_interval[0] < gap < result.gap_interval[1] < 1.1 * gap
 
 
 def test_a_lasting_error_is_charged_past_the_horizon():
@@ -51,6 +171,7 @@ def test_a_lasting_error_is_charged_past_the_horizon():
         assert m.evaluate(system.replace(gamma=1), policy, horizon=50).cost == np.inf
 
 
+@pytest.mark.filterwarnings("ignore:This policy is linear")
 @pytest.mark.parametrize(
     "policy", [-BEST, Hidden(20 * BEST), Hidden(BEST, np.nan), SimpleNamespace(gains=BEST * np.nan)]
 )

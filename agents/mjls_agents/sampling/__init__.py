@@ -8,6 +8,7 @@ from mjls_agents.sampling.compiled import CompiledSampler, is_transparent
 from mjls_agents.sampling.sampler import Sampler
 from mjls_agents.sampling.spaces import Env, Spaces, describe
 from mjls_agents.sampling.stepped import SingleSampler, VectorSampler
+from mjls_gym.controllers.wrappers import read_wrapping
 from mjls_gym.simulation.episodes import Episodes
 
 __all__ = ["Env", "Episodes", "Sampler", "Spaces", "make_sampler"]
@@ -18,8 +19,7 @@ def make_sampler(env: Env | Sampler) -> Sampler:
     if isinstance(env, Sampler):
         return env
     spaces = describe(env)
-    if is_transparent(env):
-        return CompiledSampler(spaces, env)
-    if isinstance(env, VectorEnv):
-        return VectorSampler(spaces, env)
-    return SingleSampler(spaces, env)
+    stepped = VectorSampler if isinstance(env, VectorEnv) else SingleSampler
+    sampler = CompiledSampler(spaces, env) if is_transparent(env) else stepped(spaces, env)
+    sampler.wrapping = read_wrapping(env)
+    return sampler

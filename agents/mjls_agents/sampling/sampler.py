@@ -11,6 +11,7 @@ import numpy as np
 
 from mjls_agents.sampling.spaces import Spaces
 from mjls_gym.arrays import Array
+from mjls_gym.controllers.wrappers import Wrapping
 from mjls_gym.simulation.episodes import Episodes
 
 T = TypeVar("T")
@@ -60,6 +61,7 @@ class Sampler:
     """
 
     width = 1  # Batches are rounded up to a multiple of this: the copies that step together.
+    wrapping: Wrapping | None = None  # What the environment's wrappers do to a policy.
 
     def __init__(self, spaces: Spaces) -> None:
         self.spaces = spaces

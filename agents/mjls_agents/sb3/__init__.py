@@ -4,8 +4,9 @@ from mjls_gym.extras import require
 
 require("sb3", "mjls_agents.sb3")
 
+from mjls_agents.sb3.callback import GapCallback  # noqa: E402
 from mjls_agents.sb3.policy import ModeLinearPolicy  # noqa: E402
-from mjls_agents.sb3.scoring import GapCallback, ModelPolicy  # noqa: E402
 from mjls_agents.sb3.vec_env import JumpVecEnv  # noqa: E402
+from mjls_gym.controllers.sb3 import ModelPolicy  # noqa: E402
 
 __all__ = ["GapCallback", "JumpVecEnv", "ModeLinearPolicy", "ModelPolicy"]

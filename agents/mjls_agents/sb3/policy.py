@@ -20,6 +20,21 @@ class ModeLinearPolicy(MultiInputActorCriticPolicy):
 
     It serves PPO, A2C and TRPO, on the Dict observation. Only the mean action differs from SB3's
     "MultiInputPolicy": the critic, the learned σ and the `policy_kwargs` for them are the same.
+
+    Args:
+        observation_space: The Dict of "mode" and "x". SB3 passes it, as it does the rest.
+        *arguments: The action space and the schedule of the learning rate.
+        **settings: The model's `policy_kwargs`.
+
+    Raises:
+        ValueError: For another observation layout, or a setting that would make it nonlinear.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from stable_baselines3 import PPO
+        >>> from mjls_agents.sb3 import ModeLinearPolicy
+        >>> PPO(ModeLinearPolicy, gym.make("MJLS-small-v0")).policy.gains.shape
+        (2, 1, 3)
     """
 
     def __init__(self, observation_space: spaces.Dict, *arguments: Any, **settings: Any) -> None:

@@ -27,6 +27,8 @@ class JumpVecEnv(VecEnv):
         **keywords: For `gym.make_vec`.
     """
 
+    effect_on_policy = "none"
+
     def __init__(
         self, env_id: str, n_envs: int = 1, *, seed: int | None = None, **keywords: Any
     ) -> None:

@@ -1,0 +1,223 @@
+"""A Stable-Baselines3 model as it acts in the environment that it was trained in.
+
+This module is imported only once Stable-Baselines3 has been.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    SubprocVecEnv,
+    VecEnv,
+    VecEnvWrapper,
+    VecNormalize,
+    unwrap_vec_normalize,
+)
+
+from mjls_gym.arrays import Array
+from mjls_gym.controllers.adapters import PredictAdapter, refuse_bool_state
+from mjls_gym.controllers.linear import ActionMap, LinearController
+from mjls_gym.controllers.wrappers import (
+    Wrapping,
+    common_wrapping,
+    one_wrapper,
+    read_wrapping,
+    remote_wrapping,
+)
+from mjls_gym.envs.observations import convert, observation_space
+from mjls_gym.system import JumpSystem
+
+_PASS_ENV = "Use ModelPolicy(model, env) with the environment that it was trained in"
+_UNSEEN = f"so it is scored as if it had been trained without wrappers. {_PASS_ENV}."
+
+
+class ModelPolicy:
+    """An SB3 model together with its training environment, as a policy for `evaluate`.
+
+    The model acts as it does in SB3, clipping included, whichever observation layout it was
+    trained on. `VecNormalize`, `RescaleAction` and `ClipAction` are applied as in `env`.
+    `evaluate` does this by itself for a model that still has its environment.
+
+    Args:
+        model: Any SB3 or sb3-contrib model.
+        env: The environment it was trained in, by default `model.get_env()`. A loaded model has
+            none, and is then taken to have had no wrappers, with a warning.
+
+    Raises:
+        ValueError: If `env` has a wrapper that is not known to be harmless and cannot be
+            reproduced, or if the model shows that it was trained in another environment.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from stable_baselines3 import PPO
+        >>> import mjls_gym
+        >>> from mjls_agents.sb3 import ModeLinearPolicy, ModelPolicy
+        >>> env = gym.make("MJLS-small-v0")
+        >>> policy = ModelPolicy(PPO(ModeLinearPolicy, env), env)  # It starts from zero gain.
+        >>> round(mjls_gym.evaluate(env.unwrapped.system, policy).gap_percent, 1)
+        53.8
+    """
+
+    def __init__(self, model: BaseAlgorithm, env: VecEnv | gym.Env[Any, Any] | None = None) -> None:
+        env = model.get_env() if env is None else env
+        self.model = model
+        self._normaliser = unwrap_vec_normalize(env) if isinstance(env, VecEnv) else None
+        _check_normaliser(model, self._normaliser)
+        if env is None:
+            self._action_map = ActionMap()
+            warnings.warn(f"A loaded model has no environment, {_UNSEEN}", stacklevel=2)
+            return
+        self._action_map = _read_wrapping(env, self._normaliser).checked()
+        ours = env.has_attr("system") if isinstance(env, VecEnv) else env.has_wrapper_attr("system")
+        if not (ours or isinstance(model.observation_space, spaces.Dict)):
+            raise ValueError(
+                "The environment is not from one of the MJLS ids, so the meaning of its "
+                "observations is unknown. Pass a function that builds them and calls the model."
+            )
+        if env.action_space != model.action_space:
+            raise ValueError(
+                f"The model acts in {model.action_space}, but env takes {env.action_space}. "
+                f"{_PASS_ENV}, wrappers included."
+            )
+
+    def predict(
+        self,
+        observation: Mapping[str, Any],
+        state: tuple[Array, ...] | None = None,
+        episode_start: Array | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, tuple[Array, ...] | None]:
+        """SB3's `predict`, from Dict observations to actions in the system's own units.
+
+        Args:
+            observation: {"x", "mode"}, for one step or a batch.
+            state: The memory that the last call returned, for a recurrent model.
+            episode_start: For each episode of the batch, whether this is its first step.
+            deterministic: Whether to take the mean action. It must be given by name.
+
+        Returns:
+            The actions, and the memory for the next call.
+
+        Raises:
+            ValueError: If `state` is a bool, which would be `deterministic` in the wrong place.
+        """
+        refuse_bool_state(state)
+        space = self.model.observation_space
+        seen: Any = convert(dict(observation), *_layout(space, np.shape(observation["x"])[-1]))
+        if self._normaliser is not None:
+            seen = self._normaliser.normalize_obs(seen)
+        actions, state = self.model.predict(seen, state, episode_start, deterministic)
+        return self._action_map(actions), state
+
+    def _as_controller(self, system: JumpSystem) -> PredictAdapter:
+        space = self.model.observation_space
+        layout, _ = _layout(space, system.n_states)
+        if not _fits(space, observation_space(layout, system.n_modes, system.n_states)):
+            raise ValueError(
+                f"The model observes {space}, which is none of the layouts of {system}. It was "
+                "trained on another system, or under a wrapper that changes observations, such "
+                "as a frame stack. For the latter, pass a Controller that does the same."
+            )
+        adapter = PredictAdapter(self, system)
+        if (gains := _linear_gains(self.model.policy, system)) is not None:
+            assert isinstance(self.model.action_space, spaces.Box)
+            clipping = ActionMap.clipping(self.model.action_space)
+            adapter.claimed = LinearController(gains, clipping.then(self._action_map))
+        return adapter
+
+
+def with_environment(policy: Any) -> Any:
+    """A model as its `ModelPolicy`, and any other policy as it is."""
+    if isinstance(policy, BasePolicy):
+        warnings.warn(f"An SB3 policy does not know its environment, {_UNSEEN}", stacklevel=4)
+    return ModelPolicy(policy) if isinstance(policy, BaseAlgorithm) else policy
+
+
+def _read_wrapping(env: Any, normaliser: VecNormalize | None) -> Wrapping:
+    """`read_wrapping` for SB3's vector environments too, leaving `normaliser` out."""
+    if isinstance(env, VecEnvWrapper):
+        applied = env is normaliser and type(env) is VecNormalize
+        outer = Wrapping() if applied else one_wrapper(env, env.venv)
+        return outer.around(_read_wrapping(env.venv, normaliser))
+    if type(env) is DummyVecEnv:
+        return common_wrapping([read_wrapping(copy) for copy in env.envs])
+    if type(env) is SubprocVecEnv:
+        if env.closed:
+            warnings.warn(f"The model's SubprocVecEnv is closed, {_UNSEEN}", stacklevel=2)
+            return Wrapping()
+        return remote_wrapping(env.env_method, env.action_space)
+    return one_wrapper(env, None) if isinstance(env, VecEnv) else read_wrapping(env)
+
+
+def _check_normaliser(model: BaseAlgorithm, normaliser: VecNormalize | None) -> None:
+    """Refuse a model that was trained under `VecNormalize` unless its statistics are at hand."""
+    if normaliser is None:
+        lacking = model.get_vec_normalize_env() is not None or _shows_normalisation(model)
+    else:
+        statistics: Any = normaliser.obs_rms if normaliser.norm_obs else {}
+        parts = statistics.values() if isinstance(statistics, dict) else [statistics]
+        # A new `VecNormalize` has counted less than one observation.
+        lacking = model.num_timesteps > 0 and any(part.count < 1 for part in parts)
+    if lacking:
+        raise ValueError(
+            "The model was trained under VecNormalize, whose statistics are not saved with it. "
+            f"{_PASS_ENV}, which VecNormalize.load restores."
+        )
+
+
+def _shows_normalisation(model: BaseAlgorithm) -> bool:
+    """Whether the last observations, which SB3 saves with a model, came from `VecNormalize`."""
+    raw: Any = model._last_original_obs
+    seen: Any = model._last_obs
+    if raw is None or not isinstance(model, OffPolicyAlgorithm):
+        return raw is not None  # An on-policy algorithm keeps a raw observation only then.
+    # Normalising turns a Dict's x into float32, and shifts the zeros of the other layouts.
+    if isinstance(raw, dict) and isinstance(seen, dict):
+        return bool(raw["x"].dtype != seen["x"].dtype) if "x" in raw else False
+    return model.env is None and bool(np.all(seen)) and not np.all(raw)
+
+
+def _layout(space: spaces.Space[Any], states: int) -> tuple[str, int]:
+    """The layout that `space` would be, and the number of modes that `convert` needs for it."""
+    if not isinstance(space, spaces.Box):
+        return "dict", 0
+    # The one-hot part of a flat observation is all that has a lower bound.
+    modes = int(np.isfinite(space.low).sum())
+    return ("flat", modes) if modes else ("features", space.low.size // states)
+
+
+def _fits(space: Any, layout: Any) -> bool:
+    """Whether the two spaces agree in all but their precision, and the bounds of a Dict's x."""
+    if isinstance(layout, spaces.Box):
+        return np.array_equal(space.low, layout.low)
+    parts = getattr(space, "spaces", {})
+    return (
+        set(parts) == {"mode", "x"}
+        and parts["mode"] == layout["mode"]
+        and parts["x"].shape == layout["x"].shape
+    )
+
+
+def _linear_gains(policy: BasePolicy, system: JumpSystem) -> Array | None:
+    """The gains that a policy would have if its action layer were all that there is to it.
+
+    That is so for `ModeLinearPolicy`, and for ARS's linear policy on the feature layout.
+    """
+    actor = getattr(policy, "action_net", torch.nn.Identity())
+    weights = [each.detach().cpu().numpy().astype(float) for each in actor.parameters()]
+    modes, inputs, states = system.n_modes, system.n_inputs, system.n_states
+    if [each.shape for each in weights] != [(inputs, modes * states)]:
+        return None
+    gains: Array = -weights[0].reshape(inputs, modes, states).swapaxes(0, 1)
+    return gains

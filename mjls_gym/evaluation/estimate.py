@@ -1,0 +1,173 @@
+"""The cost of a nonlinear controller from sampled episodes, with an interval and its caveats.
+
+For any policy with a finite exact cost, the controller's cost is that cost plus the expected
+discounted sum of its advantages over that policy. Two such policies are at hand: the optimum,
+whose advantage is the regret, and a surrogate fitted to the controller. Both estimates have the
+same mean, so any blend of them has too, and the blend of least variance is taken.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from mjls_gym.arrays import Array
+from mjls_gym.evaluation.linearity import TOLERANCE
+from mjls_gym.evaluation.sampling import Sample, Sampler
+from mjls_gym.evaluation.stress import has_heavy_tail, stress_test
+from mjls_gym.evaluation.surrogate import advantages, close_affine_loop, fit_surrogates
+from mjls_gym.theory.riccati import Solution
+
+# Less than this share of the optimal cost is rounding, and no reason for a warning.
+_NEGLIGIBLE = 1e-6
+# The relative rounding error of an exact cost.
+_ROUNDING = 1e-11
+# "A few episodes" are this share of them, or one.
+_FEW = 0.01
+# The trend beyond the horizon is taken from its last two tenths.
+_WINDOWS = 10
+# A warning is given when more than this share of the gap is extrapolated.
+_MOST_EXTRAPOLATED = 0.1
+
+_UNSTABLE_FIT = (
+    "The linear gains that fit this policy's actions do not stabilise the system. Unless it acts "
+    "otherwise on large states or uses memory, its cost is infinite, owing to episodes too rare "
+    "to sample. The gap given is only that of the episodes seen."
+)
+_HEAVY_TAIL = (
+    "A few episodes carry most of this policy's regret or cost, so rarer ones may carry more, and "
+    "the gap may lie outside its interval. Pass more episodes."
+)
+_FRAGILE = (
+    "The policy diverges or fails from states larger than those sampled, or in a rare mode, so "
+    "rare episodes may make its cost infinite. If its actions saturate, widen their limits."
+)
+_EXTRAPOLATED = (
+    "The policy's regret has not died out after {} steps, so much of its gap is extrapolated. "
+    "Pass a longer horizon; at gamma = 1 a lasting error costs infinity."
+)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A cost, the ends of its 95 % interval, and any reasons to distrust them."""
+
+    cost: float
+    low: float
+    high: float
+    warnings: tuple[str, ...] = ()
+    exact: bool = False
+
+
+def rounding_error(cost: float, optimal_cost: float) -> float:
+    """The error of a cost that rests on fitted gains, from the rounding of actions and of sums."""
+    return TOLERANCE * (cost - optimal_cost) + _ROUNDING * cost
+
+
+def estimate_cost(sampler: Sampler, sample: Sample, optimum: Solution) -> Estimate:
+    """The cost of the controller that gave `sample`, in which no episode diverged."""
+    system = sampler.system
+    horizon, episodes = sample.modes.shape
+    discount = system.gamma ** np.arange(horizon)[:, None]
+    halves = [sample.select(slice(episodes // 2)), sample.select(slice(episodes // 2, None))]
+    stress = stress_test(sampler, sample, optimum)
+    fitted = fit_surrogates(system, halves, stress, optimum.gains)
+    loops = [loop for gains in fitted if (loop := close_affine_loop(system, gains))]
+    stable = len(loops) == len(halves)
+
+    def regrets(part: Sample) -> Array:
+        terms: Array = discount * advantages(part, optimum.gains, optimum.H)
+        return terms
+
+    def over_surrogate(part: Sample, half: int) -> Array:
+        loop = loops[half]
+        terms: Array = discount * advantages(part, loop.gains, loop.H, loop.L)
+        return terms
+
+    # Each estimate is an exact cost plus sampled terms, (steps, episodes).
+    known, terms, weight = optimum.cost, regrets(sample), 0.0
+    regret = terms.sum(axis=0)
+    if stable:
+        advantage = np.hstack([over_surrogate(half, i) for i, half in enumerate(halves)])
+        weight = _best_weight(regret, advantage.sum(axis=0))
+        sizes = [half.modes.shape[1] for half in halves]
+        known += weight * (np.average([loop.cost() for loop in loops], weights=sizes) - known)
+        terms = terms + weight * (advantage - terms)
+
+    tail, tail_error = _beyond_horizon(terms, system.gamma, _ROUNDING**2 * optimum.cost)
+    if math.isinf(tail_error):
+        least = optimum.cost + float(regret.mean())
+        return Estimate(math.inf, least, math.inf, (_EXTRAPOLATED.format(horizon),))
+    totals = terms.sum(axis=0) + tail
+    cost = max(float(known + totals.mean()), optimum.cost)
+    deviations = _centred_by_half(totals) if episodes > 2 * len(halves) else totals - totals.mean()
+    standard_error = float(np.linalg.norm(deviations)) / math.sqrt(episodes * (episodes - 1))
+    error = stdtrit(episodes - 1, 0.975) * standard_error + tail_error
+    error += rounding_error(cost, optimum.cost)
+
+    if stress.sample is not None:
+        unseen = (1 - weight) * regrets(stress.sample)
+        if weight:
+            unseen += weight * over_surrogate(stress.sample, 0)
+        error += abs(unseen.sum(axis=0) - totals.mean()) @ stress.probabilities
+    fragile = stress.sample is None
+
+    negligible = _NEGLIGIBLE * optimum.cost
+    carried_by_few = np.sort(regret)[-math.ceil(_FEW * episodes) :].sum() > regret.sum() / 2
+    heavy_tailed = stress.heavy_tailed or (
+        stable and has_heavy_tail(sampler, fitted[0][:, :, :-1], optimum)
+    )
+    extrapolated = abs(tail.mean()) > max(_MOST_EXTRAPOLATED * (cost - optimum.cost), negligible)
+    reasons = {
+        _UNSTABLE_FIT: not stable,
+        _FRAGILE: fragile and stable,
+        _HEAVY_TAIL: heavy_tailed or (carried_by_few and regret.mean() > negligible),
+        _EXTRAPOLATED.format(horizon): extrapolated,
+    }
+    return Estimate(
+        cost,
+        low=max(float(cost - error), optimum.cost),
+        high=float(cost + error) if stable and not fragile else math.inf,
+        warnings=tuple(reason for reason, holds in reasons.items() if holds),
+    )
+
+
+def _centred_by_half(values: Array) -> Array:
+    """`values` less the mean of their half, since each half has a surrogate of its own."""
+    parts = np.split(values, [len(values) // 2])
+    return np.concatenate([part - part.mean() for part in parts])
+
+
+def _best_weight(regret: Array, advantage: Array) -> float:
+    """The w in [0, 1] for which (1 − w) regret + w advantage varies least over the episodes."""
+    regret, difference = _centred_by_half(regret), _centred_by_half(regret - advantage)
+    spread = difference @ difference
+    return float(np.clip(regret @ difference / spread, 0, 1)) if spread > 0 else 0.0
+
+
+def _beyond_horizon(terms: Array, gamma: float, negligible: float) -> tuple[Array, float]:
+    """Each episode's sum of `terms` past the horizon, and a bound on the error of their mean.
+
+    Further windows are taken to shrink as the last one did, and at least by the discount. The
+    error is that of the same forecast made one window earlier. It is infinite if they never end.
+    """
+    window = max(len(terms) // _WINDOWS, 1)
+
+    def forecast(seen: Array) -> Array:
+        last, before = seen[-window:], seen[-2 * window : -window]
+        if abs(last).sum(axis=0).mean() <= negligible:
+            return np.zeros(seen.shape[1])
+        ratio = min(abs(last).sum() / abs(before).sum() if before.any() else 1.0, gamma**window)
+        if ratio > 1 - _ROUNDING:
+            return np.full(seen.shape[1], np.inf)
+        rest: Array = last.sum(axis=0) * ratio / (1 - ratio)
+        return rest
+
+    tail = forecast(terms)
+    if np.isinf(tail).any():
+        return tail, math.inf
+    earlier = forecast(terms[:-window]).mean() - terms[-window:].sum(axis=0).mean()
+    return tail, float(abs(tail.mean() - earlier if math.isfinite(earlier) else tail.mean()))

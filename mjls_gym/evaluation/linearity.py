@@ -1,0 +1,74 @@
+"""Finding out whether a controller is linear, by what it does near and far from the origin."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mjls_gym.arrays import Array
+from mjls_gym.controllers.linear import LinearController
+from mjls_gym.evaluation.sampling import Sample, Sampler, steps_under_gains
+from mjls_gym.system import JumpSystem
+
+# Two actions count as equal within this relative error, which is a hundred float32 roundings.
+TOLERANCE = 1e-5
+# A state this far below its usual size counts as zero, since it would underflow in float32.
+_NEGLIGIBLE = 1e-9
+# Distant episodes start at up to 10⁶ times the usual size, which is the default state limit.
+_DECADES = 6
+# They take this many steps in all, which adds about a tenth to a default evaluation.
+_DISTANT_STEPS = 20_000
+
+
+def usual_sizes(sample: Sample) -> Array:
+    """The root mean square of each state, or 1 for a state that is always zero."""
+    sizes = np.sqrt(np.einsum("ted,ted->d", sample.states, sample.states) / sample.modes.size)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def acts_as(linear: LinearController, sample: Sample, sizes: Array) -> bool:
+    """Whether every action of `sample` is that of `linear`, to within rounding."""
+    if not np.isfinite(sample.actions).all():
+        return False
+    error = sample.actions - linear.act({"x": sample.states, "mode": sample.modes})
+    # The rounding of a product is relative to the sizes of its factors, not to its own.
+    gain_sizes = np.linalg.norm(linear.gains * sizes, axis=2) * linear.action_map.scale
+    state_sizes = np.linalg.norm(sample.states / sizes, axis=2, keepdims=True) + _NEGLIGIBLE
+    return bool((abs(error) <= TOLERANCE * gain_sizes[sample.modes] * state_sizes).all())
+
+
+def matching_gains(samples: list[Sample], sizes: Array, modes: int) -> Array | None:
+    """Gains that give every action of `samples`, or None if there are none."""
+    if not all(np.isfinite(sample.actions).all() for sample in samples):
+        return None
+    states, inputs = len(sizes), samples[0].actions.shape[2]
+    gains = np.zeros((modes, inputs, states))
+    for mode in range(modes):
+        x = np.concatenate([sample.states[sample.modes == mode] for sample in samples]) / sizes
+        u = np.concatenate([sample.actions[sample.modes == mode] for sample in samples])
+        # Each row is scaled to length 1, so that small states count as much as large ones.
+        lengths = np.linalg.norm(x, axis=1, keepdims=True) + _NEGLIGIBLE
+        gains[mode] = -np.linalg.lstsq(x / lengths, u / lengths, rcond=None)[0].T / sizes
+    linear = LinearController(gains)
+    return gains if all(acts_as(linear, sample, sizes) for sample in samples) else None
+
+
+def distant_episodes(sampler: Sampler, sizes: Array) -> Sample | None:
+    """Episodes that start in every mode and direction, from near the origin to the state limit."""
+    system, rng = sampler.system, sampler.rng
+    # Twice as many starts as a mode has gains for an input, and enough to cover every decade.
+    episodes = max(2 * system.n_modes * (system.n_states + 1), 8 * _DECADES)
+    distances = 10 ** rng.permutation(np.linspace(0, _DECADES, episodes))
+    states = rng.standard_normal((episodes, system.n_states)) * sizes * distances[:, None]
+    horizon = int(np.clip(_DISTANT_STEPS // episodes, 1, sampler.horizon))
+    modes = np.arange(episodes) % system.n_modes
+    return sampler.restart(states, modes, limit_factor=np.inf, horizon=horizon)
+
+
+def clipping_binds(
+    system: JumpSystem, linear: LinearController, horizon: int, rng: np.random.Generator
+) -> bool:
+    """Whether the action of `linear` is ever clipped, in thousands of episodes."""
+    gains, low, high = linear.unclipped_gains, linear.action_map.low, linear.action_map.high
+    assert gains is not None
+    steps = steps_under_gains(system, gains, horizon, rng)
+    return not all(((low <= actions) & (actions <= high)).all() for _, _, actions in steps)

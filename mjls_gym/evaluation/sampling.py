@@ -1,0 +1,133 @@
+"""Running a controller on a system, and recording what it does."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mjls_gym.arrays import Array
+from mjls_gym.controllers import Controller
+from mjls_gym.controllers.linear import times_mode
+from mjls_gym.simulation.stepping import Stepper
+from mjls_gym.system import JumpSystem
+
+# An episode is repeated if its actions agree within this share of the largest: float32 rounding.
+_SAME = 1e-6
+# Restarted episodes end here at the latest, so that a policy in float32 does not overflow.
+_FARTHEST = 1e30
+# Gains need no calls to a policy, so they run in this many episodes, divided by the number of
+# states to bound the time.
+_CHEAP_EPISODES, _FEWEST_CHEAP_EPISODES = 10_000, 500
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Episodes under a controller.
+
+    Attributes:
+        states: (steps, episodes, states).
+        modes: (steps, episodes).
+        actions: (steps, episodes, inputs).
+        diverged: Whether a state passed the limit or an action was not finite. That ends a batch,
+            and all that was not run is zero.
+    """
+
+    states: Array
+    modes: Array
+    actions: Array
+    diverged: bool
+
+    def select(self, episodes: slice) -> Sample:
+        part = np.s_[:, episodes]
+        return Sample(self.states[part], self.modes[part], self.actions[part], self.diverged)
+
+
+class Sampler:
+    """Runs episodes of `controller`: side by side, or in turn for one that needs that."""
+
+    def __init__(
+        self,
+        system: JumpSystem,
+        controller: Controller,
+        horizon: int,
+        state_limit: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self.system, self.controller = system, controller
+        self.horizon, self.state_limit, self.rng = horizon, state_limit, rng
+        self._in_turn = getattr(controller, "one_at_a_time", False)
+        self._seed = int(rng.integers(2**63))
+
+    def sample(self, episodes: int) -> Sample:
+        """Episodes from the system's own starts. Each call has the same random numbers."""
+        rng = np.random.default_rng(self._seed)
+        return self._run(episodes, self.horizon, self.state_limit, rng)
+
+    def repeats(self, sample: Sample) -> bool:
+        """Whether a controller that is not told where episodes start repeats the first one."""
+        if not self._in_turn:
+            return True
+        first, again = sample.actions[:, 0], self.sample(1).actions[:, 0]
+        return not (abs(again - first) > _SAME * abs(first).max()).any()
+
+    def restart(
+        self, states: Array, modes: Array, *, limit_factor: float, horizon: int | None = None
+    ) -> Sample | None:
+        """Episodes from starts that the system might never reach, under a wider state limit.
+
+        None if the controller fails there, as one that looks its action up in a table may.
+        """
+        horizon, limit = horizon or self.horizon, min(limit_factor * self.state_limit, _FARTHEST)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return self._run(len(modes), horizon, limit, self.rng, (states, modes))
+        except Exception:
+            return None
+
+    def _run(
+        self,
+        episodes: int,
+        horizon: int,
+        state_limit: float,
+        rng: np.random.Generator,
+        starts: tuple[Array, Array] | None = None,
+    ) -> Sample:
+        system, controller = self.system, self.controller
+        width = 1 if self._in_turn else episodes
+        stepper = Stepper(system, width, state_limit)
+        states = np.zeros((horizon, episodes, system.n_states))
+        modes = np.zeros((horizon, episodes), np.int64)
+        actions = np.zeros((horizon, episodes, system.n_inputs))
+        diverged = False
+        for first in range(0, episodes, width):
+            batch = slice(first, first + width)
+            stepper.start(rng)
+            if starts is not None:
+                stepper.x[:], stepper.modes[:] = starts[0][batch], starts[1][batch]
+            controller.start(width)
+            for t in range(horizon):
+                states[t, batch], modes[t, batch] = stepper.x, stepper.modes
+                actions[t, batch] = chosen = np.asarray(
+                    controller.act({"x": stepper.x.copy(), "mode": stepper.modes.copy()})
+                )
+                if not np.isfinite(chosen).all() or stepper.advance(chosen, rng):
+                    diverged = True
+                    break
+            if diverged and starts is None:  # Further episodes could not change the result.
+                break
+        return Sample(states, modes, actions, diverged)
+
+
+def steps_under_gains(
+    system: JumpSystem, gains: Array, horizon: int, rng: np.random.Generator
+) -> Iterator[tuple[Array, Array, Array]]:
+    """The states, modes and actions at each step of thousands of episodes, which are not kept."""
+    stepper = Stepper(system, max(_CHEAP_EPISODES // system.n_states, _FEWEST_CHEAP_EPISODES))
+    stepper.start(rng)
+    for _ in range(horizon):
+        actions = -times_mode(gains, stepper.modes, stepper.x)
+        yield stepper.x, stepper.modes, actions
+        stepper.advance(actions, rng)

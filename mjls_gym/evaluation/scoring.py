@@ -1,0 +1,203 @@
+"""`evaluate`: exact for a linear controller, and sampled for any other."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mjls_gym.arrays import Array, count, positive
+from mjls_gym.controllers import as_controller
+from mjls_gym.controllers.adapters import Adapter
+from mjls_gym.controllers.linear import LinearController
+from mjls_gym.evaluation import linearity
+from mjls_gym.evaluation.estimate import Estimate, estimate_cost, rounding_error
+from mjls_gym.evaluation.sampling import Sample, Sampler
+from mjls_gym.simulation.stepping import default_state_limit
+from mjls_gym.system import JumpSystem
+from mjls_gym.theory.closed_loop import close_loop
+from mjls_gym.theory.riccati import Solution, solve_quietly
+from mjls_gym.theory.structured import StructuredSolution
+
+# Stored runs record this. Raise it whenever a policy can get another score than before.
+REVISION = 2
+
+# By default an episode lasts five time constants of the discount, which leaves 0.7 % of its
+# weight to extrapolate. The limits keep a small gamma accurate and a large one affordable.
+_TIME_CONSTANTS, _SHORTEST, _LONGEST = 5, 50, 5000
+
+_INFINITE = Estimate(math.inf, math.inf, math.inf)
+_LINEAR_AND_UNSTABLE = (
+    "This policy is linear wherever it was tried, up to the state limit, and its gains do not "
+    "stabilise the system. Its cost is infinite, even if most episodes stay small."
+)
+_NOT_REPEATABLE = (
+    "The function acted differently when an episode was repeated. If it is random, the score "
+    "holds. If it has memory, that was carried from each episode into the next: pass a "
+    "Controller, whose `start` is called before each episode."
+)
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A policy's score.
+
+    Attributes:
+        cost: The expected discounted cost.
+        gap_percent: By how much `cost` exceeds the optimum's, in percent of it.
+        gap_interval: A 95 % interval for `gap_percent`. It has no width if the score is exact.
+        diverged: The policy is linear and does not stabilise, or a sampled episode reached the
+            state limit. Cost and gap are then infinite.
+        exact: The score was computed from the policy's own gains.
+        warnings: The reasons, if any, to distrust the score. Each was also issued as a warning.
+    """
+
+    cost: float
+    gap_percent: float
+    gap_interval: tuple[float, float]
+    diverged: bool
+    exact: bool
+    warnings: tuple[str, ...] = ()
+
+
+def evaluate(
+    system: JumpSystem,
+    policy: Any,
+    *,
+    episodes: int = 500,
+    seed: int | None = 0,
+    horizon: int | None = None,
+    state_limit: float | None = None,
+    optimum: StructuredSolution | None = None,
+) -> Evaluation:
+    """The cost of `policy`, and its gap to the optimum.
+
+    Gains are scored exactly, and so is an agent that acts as its `.gains` say. Any other policy
+    is run. Gains are then fitted to its actions, and only its advantage over those is sampled.
+
+    Args:
+        system: The problem.
+        policy: Gains; one of our learners or a Stable-Baselines3 model, which is scored as it
+            acts under the wrappers it was trained in; a `Controller`; an object with SB3's
+            `predict`, which gets batches of observations, or with `gains`; or a function of one
+            observation `{"x": ..., "mode": ...}`, which gets one whole episode after another.
+        episodes: How many are sampled.
+        seed: Fixes their starts, modes and noise.
+        horizon: Their length; by default 5 / (1 − γ), from 50 to 5000. What comes after it is
+            extrapolated, with a warning if that is over a tenth of the gap.
+        state_limit: An episode diverges when an entry of x passes it. By default the
+            environments' own.
+        optimum: A result of `solve_structured`, to measure the gap against it and not against
+            `solve`. The gap can then be negative.
+
+    Returns:
+        `.cost`, `.gap_percent`, its 95 % `.gap_interval`, `.diverged`, `.exact`, and in
+        `.warnings` any reasons to distrust a sampled score.
+
+    Raises:
+        ValueError: If the policy cannot be run as it acts, as after training under a wrapper
+            that is not known, or if even the optimal cost is infinite.
+
+    Example:
+        >>> import numpy as np
+        >>> import mjls_gym
+        >>> system = mjls_gym.JumpSystem(0.9, 1, 1, 1, 1)
+        >>> round(mjls_gym.evaluate(system, [[0.3]]).gap_percent, 1)
+        14.3
+        >>> score = mjls_gym.evaluate(system, lambda obs: -0.3 * np.tanh(obs["x"]), horizon=50)
+        >>> score.exact, round(score.gap_percent)
+        (False, 16)
+    """
+    episodes = count("episodes", episodes, least=2)
+    seed = None if seed is None else count("seed", seed, least=0)
+    solution = solve_quietly(system)
+    if math.isinf(solution.cost):
+        raise ValueError(
+            "With gamma = 1 and noise even the optimal cost is infinite, so no gap is defined. "
+            "Use a gamma below 1, or no noise."
+        )
+    horizon = _default_horizon(system) if horizon is None else count("horizon", horizon)
+    limit = default_state_limit(system) if state_limit is None else state_limit
+    limit, rng = positive("state_limit", limit), np.random.default_rng(seed)
+    sampler = Sampler(system, as_controller(policy, system), horizon, limit, rng)
+    found = _score(sampler, solution, episodes)
+    for message in found.warnings:
+        warnings.warn(message, stacklevel=2)
+    best = solution.cost if optimum is None else optimum.cost
+    gap, low, high = (_percent_above(value, best) for value in (found.cost, found.low, found.high))
+    diverged = math.isinf(found.low)
+    return Evaluation(found.cost, gap, (low, high), diverged, found.exact, found.warnings)
+
+
+def _score(sampler: Sampler, solution: Solution, episodes: int) -> Estimate:
+    """The cost of the sampler's controller, by the most accurate method that applies to it."""
+    controller = sampler.controller
+    known = isinstance(controller, LinearController) and _exact_cost(sampler, solution, controller)
+    if known:
+        return known
+    sample = sampler.sample(episodes)
+    if linear := _cost_if_linear(sampler, solution, sample):
+        return linear
+    caveats = () if sampler.repeats(sample) else (_NOT_REPEATABLE,)
+    found = _INFINITE if sample.diverged else estimate_cost(sampler, sample, solution)
+    return replace(found, warnings=found.warnings + caveats)
+
+
+def _cost_if_linear(sampler: Sampler, solution: Solution, sample: Sample) -> Estimate | None:
+    """The cost of a controller that acts as fixed gains do, on `sample` and far beyond it."""
+    system, sizes = sampler.system, linearity.usual_sizes(sample)
+    claimed = sampler.controller.claimed if isinstance(sampler.controller, Adapter) else None
+    if claimed and not linearity.acts_as(claimed, sample, sizes):
+        claimed = None
+    if not claimed and linearity.matching_gains([sample], sizes, system.n_modes) is None:
+        return None
+    if (distant := linearity.distant_episodes(sampler, sizes)) is None:
+        return None
+    confirmed = claimed and linearity.acts_as(claimed, distant, sizes)
+    if claimed and confirmed and (exact := _exact_cost(sampler, solution, claimed)):
+        return exact
+
+    gains = linearity.matching_gains([sample, distant], sizes, system.n_modes)
+    # A stable loop may pass the default limit on its way, but a lower one is the user's own rule.
+    if gains is None or (sample.diverged and sampler.state_limit < default_state_limit(system)):
+        return None
+    cost = _cost(system, solution, gains)
+    if math.isinf(cost):
+        return replace(_INFINITE, warnings=(_LINEAR_AND_UNSTABLE,))
+    error = rounding_error(cost, solution.cost)
+    return Estimate(cost, max(cost - error, solution.cost), cost + error)
+
+
+def _exact_cost(sampler: Sampler, solution: Solution, linear: LinearController) -> Estimate | None:
+    """The cost of `linear`, or None if an offset or clipping keeps it from acting as its gains."""
+    system, gains = sampler.system, linear.unclipped_gains
+    if gains is None:
+        return None
+    if not np.isfinite(gains).all():  # An agent whose training blew up.
+        return replace(_INFINITE, exact=True)
+    cost = _cost(system, solution, gains)
+    if linear.action_map.clips and gains.any():
+        # Gains that do not stabilise reach any limit in the end.
+        horizon = max(sampler.horizon, _default_horizon(system))
+        if math.isinf(cost) or linearity.clipping_binds(system, linear, horizon, sampler.rng):
+            return None
+    return Estimate(cost, cost, cost, exact=True)
+
+
+def _cost(system: JumpSystem, solution: Solution, gains: Array) -> float:
+    loop = close_loop(system, gains, solution.P)
+    return math.inf if loop is None else max(loop.cost(), solution.cost)
+
+
+def _default_horizon(system: JumpSystem) -> int:
+    time_constant = 1 / max(1 - system.gamma, _TIME_CONSTANTS / _LONGEST)
+    return max(_SHORTEST, round(_TIME_CONSTANTS * time_constant))
+
+
+def _percent_above(value: float, best: float) -> float:
+    if best == 0:
+        return math.inf if value else 0.0
+    return 100 * (value - best) / best
