@@ -26,6 +26,6 @@ callback = GapCallback(every=25_000, episodes=100)
 model.learn(100_000, callback)
 
 for steps, score in callback.history:
-    print(f"{steps:7d} steps: sampled gap {score.gap_percent:.2f} %")
-result = mjls_gym.evaluate(system, model.policy.gains)
+    print(f"{steps:7d} steps: gap {score.gap_percent:.2f} %")
+result = mjls_gym.evaluate(system, model)
 print(f"gap to the optimum: {result.gap_percent:.2f} %")

@@ -18,7 +18,7 @@ from mjls_gym.evaluation.estimate import Estimate, estimate_cost, rounding_error
 from mjls_gym.evaluation.sampling import Sample, Sampler
 from mjls_gym.simulation.stepping import default_state_limit
 from mjls_gym.system import JumpSystem
-from mjls_gym.theory.closed_loop import close_loop
+from mjls_gym.theory.closed_loop import close_loop_or_warn, warn_if_inaccurate
 from mjls_gym.theory.riccati import Solution, solve_quietly
 from mjls_gym.theory.structured import StructuredSolution
 
@@ -95,7 +95,7 @@ def evaluate(
 
     Returns:
         `.cost`, `.gap_percent`, its 95 % `.gap_interval`, `.diverged`, `.exact`, and in
-        `.warnings` any reasons to distrust a sampled score.
+        `.warnings` any reasons to distrust the score.
 
     Raises:
         ValueError: If the policy cannot be run as it acts, as after training under a wrapper
@@ -164,11 +164,12 @@ def _cost_if_linear(sampler: Sampler, solution: Solution, sample: Sample) -> Est
     # A stable loop may pass the default limit on its way, but a lower one is the user's own rule.
     if gains is None or (sample.diverged and sampler.state_limit < default_state_limit(system)):
         return None
-    cost = _cost(system, solution, gains)
-    if math.isinf(cost):
-        return replace(_INFINITE, warnings=(_LINEAR_AND_UNSTABLE,))
-    error = rounding_error(cost, solution.cost)
-    return Estimate(cost, max(cost - error, solution.cost), cost + error)
+    found = _cost_of_gains(system, solution, gains)
+    if math.isinf(found.cost):
+        return replace(_INFINITE, warnings=found.warnings or (_LINEAR_AND_UNSTABLE,))
+    error = rounding_error(found.cost, solution.cost)
+    low = max(found.cost - error, solution.cost)
+    return Estimate(found.cost, low, found.cost + error, found.warnings)
 
 
 def _exact_cost(sampler: Sampler, solution: Solution, linear: LinearController) -> Estimate | None:
@@ -178,18 +179,23 @@ def _exact_cost(sampler: Sampler, solution: Solution, linear: LinearController) 
         return None
     if not np.isfinite(gains).all():  # An agent whose training blew up.
         return replace(_INFINITE, exact=True)
-    cost = _cost(system, solution, gains)
+    found = _cost_of_gains(system, solution, gains)
     if linear.action_map.clips and gains.any():
         # Gains that do not stabilise reach any limit in the end.
         horizon = max(sampler.horizon, _default_horizon(system))
-        if math.isinf(cost) or linearity.clipping_binds(system, linear, horizon, sampler.rng):
+        if math.isinf(found.cost) or linearity.clipping_binds(system, linear, horizon, sampler.rng):
             return None
-    return Estimate(cost, cost, cost, exact=True)
+    return found
 
 
-def _cost(system: JumpSystem, solution: Solution, gains: Array) -> float:
-    loop = close_loop(system, gains, solution.P)
-    return math.inf if loop is None else max(loop.cost(), solution.cost)
+def _cost_of_gains(system: JumpSystem, solution: Solution, gains: Array) -> Estimate:
+    """The exact cost, with any warnings of the theory about its accuracy."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        loop = close_loop_or_warn(system, gains, solution.P)
+        if loop is not None:
+            warn_if_inaccurate("The cost", loop.relative_cost_error() + solution._relative_error)
+    cost = math.inf if loop is None else max(loop.cost(), solution.cost)
+    return Estimate(cost, cost, cost, tuple(str(each.message) for each in caught), exact=True)
 
 
 def _default_horizon(system: JumpSystem) -> int:

@@ -124,6 +124,12 @@ def test_the_stored_sample_opens_and_learns_on(name, build):
     assert agent.num_timesteps > steps
 
 
+def test_the_stored_sample_of_version_2_keeps_its_wrappers():
+    agent = mjls_agents.load(SAMPLES / "agent-rescaled-v2.npz")  # Its ±4 were the system's ±1.
+    assert gap(agent) == pytest.approx(gap(agent.gains / 4))
+    assert gap(agent) < 1
+
+
 def test_a_callback_can_stop_learning(build):
     agent = build(small(), seed=0).learn(10**6, callback=lambda agent: len(agent.history) < 4)
     assert len(agent.history) == 4
