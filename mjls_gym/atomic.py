@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from mjls_gym.advice import argument
+
 StrPath = str | os.PathLike[str]
 
 
@@ -24,8 +26,7 @@ def check_writable(path: StrPath, *, overwrite: bool) -> None:
         raise PermissionError(f"{path} cannot be written, since {folder} is read-only for you.")
     if not overwrite and path.exists() and path.stat().st_size > 0:
         raise FileExistsError(
-            f"{path} exists. Choose another name, or replace it with overwrite=True "
-            "(--overwrite on the command line)."
+            f"{path} exists. Choose another name, or replace it with {argument('overwrite', True)}."
         )
 
 

@@ -129,8 +129,8 @@ class Assembly:
             if from_outputs[2].any() or not all(map(_close, direct, from_outputs)):
                 raise ValueError(
                     f"the costs could be {Q.label} and {R.label}, or come from {C.label} and "
-                    f"{D.label} (Q = CᵀC, R = DᵀD, N = CᵀD). Choose with --var Q={Q.label} or "
-                    f"{option('C', C.label)}."
+                    f"{D.label} (Q = CᵀC, R = DᵀD, N = CᵀD). Choose with "
+                    f"{option('Q', Q.label)} or {option('C', C.label)}."
                 )
         self._take("Q", roles.require("Q"), d, d)
         self._take("R", roles.require("R"), k, k)
@@ -175,7 +175,7 @@ class Assembly:
             if self._states == self._inputs == 1 and (number * number <= Q * R).all():
                 raise ValueError(
                     f"{N.label} = {number:g} could be a count or the cross weight. Choose with "
-                    f"--var N={N.label} for the weight, or {option('N', '')} for none."
+                    f"{option('N', N.label)} for the weight, or {option('N', '')} for none."
                 )
             counted = "the number of modes" if number == self.layout.modes else "a count"
             self.set_aside[N.name] = f"{counted}, not a cross weight"

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from mjls_gym.advice import argument
 from mjls_gym.files.chain import is_distribution, is_transition
 from mjls_gym.files.variables import Unusable, Variable, stack
 
@@ -49,15 +50,15 @@ def nearest_role(name: str, cutoff: float) -> str | None:
 
 
 def option(role: str, name: str = "NAME") -> str:
-    """How to name a role's variable, from the command line and from Python."""
-    return f"--var {role}={name} (in Python, variables={{{role!r}: {name or None!r}}})"
+    """How to name a role's variable. An empty name leaves the role empty."""
+    return argument("variables", {role: name or None})
 
 
 def other_variable(role: str, variable: Variable) -> str:
     """A sentence for an error that may come from taking the wrong variable."""
     return (
         f"If {variable.label} is not meant as {role}, name another with {option(role)}, "
-        "or none by leaving NAME out."
+        f"or none with {option(role, '')}."
     )
 
 
@@ -115,7 +116,7 @@ class Roles:
                 first, second = distinct
                 raise ValueError(
                     f"both {first.label} and {second.label} could be {role}. Choose with "
-                    f"--var {role}={first.label} or {option(role, second.label)}."
+                    f"{option(role, first.label)} or {option(role, second.label)}."
                 )
         return distinct[0] if distinct else None
 

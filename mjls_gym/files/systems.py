@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mjls_gym.advice import argument
 from mjls_gym.arrays import Array
 from mjls_gym.atomic import StrPath
 from mjls_gym.files import formats, limits
@@ -143,7 +144,7 @@ def _choose(
         raise errors[progress.index(max(progress))]
     assembly, system = valid[0]
     axis, other = assembly.layout.axis, _other(assembly.layout.axis)
-    override = f'--mode-axis {other} (in Python, mode_axis="{other}")'
+    override = argument("mode_axis", other)
     if len(axes) == 1:
         return assembly, system, "as saved" if stamped else "as asked"
     if errors and not isinstance(errors[0], ShapeError):
@@ -160,7 +161,7 @@ def _choose(
             "the mode was taken as the last axis, as is usual in MATLAB, but the first fits too. "
             f"Choose that with {override}."
         )
-    return assembly, system, f"by convention; --mode-axis {other} gives another system"
+    return assembly, system, f"by convention; {override} gives another system"
 
 
 def _has_several_modes(roles: Roles) -> bool:

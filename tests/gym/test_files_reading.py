@@ -178,7 +178,7 @@ def test_equal_axes_saved_mode_first_are_recognised_by_their_weights(tmp_path):
 def test_two_valid_axes_are_reported_and_can_be_chosen(tmp_path):
     stored = A[:, :2, :2]
     path = write(tmp_path, ".mat", {"A": stored, "B": [[0], [1]], "Q": np.eye(2), "R": 1, "P": P})
-    with pytest.warns(UserWarning, match="last axis.*--mode-axis first"):
+    with pytest.warns(UserWarning, match="last axis.*mode_axis='first'"):
         assert np.array_equal(load_system(path).A[1], stored[:, :, 1])
     assert np.array_equal(load_system(path, mode_axis="first").A, stored)
     assert np.array_equal(load_system(path, mode_axis="last").A[1], stored[:, :, 1])
@@ -211,7 +211,7 @@ def test_a_lone_q_beside_outputs_is_set_aside(unrelated, tmp_path):
 
 def test_two_sets_of_costs_need_a_choice(tmp_path):
     path = write(tmp_path, ".mat", LAST | OUTPUTS)
-    with pytest.raises(ValueError, match=r"--var Q=Q or --var C=C"):
+    with pytest.raises(ValueError, match=r"variables={'Q': 'Q'} or variables={'C': 'C'}"):
         load_system(path)
     assert load_system(path, variables={"Q": "Q"}) == SMALL
     assert load_system(path, variables={"c": "C"}).R[1].item() == 9
@@ -225,7 +225,7 @@ def test_noise_starting_law_absorbing_mode_and_free_mode(tmp_path):
 
 
 def test_a_step_length_named_h_is_not_noise(tmp_path):
-    with pytest.warns(UserWarning, match="h was ignored.*--var noise=h"):
+    with pytest.warns(UserWarning, match="h was ignored.*variables={'noise': 'h'}"):
         assert load_system(write(tmp_path, ".mat", LAST | {"h": 0.01})) == SMALL
 
 

@@ -3,13 +3,15 @@
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperCommand
 
 from mjls_bench.cli.compare import compare
 from mjls_bench.cli.envs import envs
 from mjls_bench.cli.evaluate import evaluate
+from mjls_bench.cli.options import as_option
 from mjls_bench.cli.report import report
 from mjls_bench.cli.reproduce import reproduce
 from mjls_bench.cli.simulate import simulate
@@ -46,16 +48,19 @@ def _root(
     """Solve Markov jump linear systems, train agents on them, and compare with the optimum."""
 
 
+class _Command(TyperCommand):
+    """A command during which the library's messages advise options, not Python arguments."""
+
+    def invoke(self, ctx: Any) -> Any:
+        from mjls_gym.advice import arguments_spelled  # Imported late, so that --help is quick.
+
+        with arguments_spelled(as_option):
+            return super().invoke(ctx)
+
+
 # In the order of the help.
-app.command()(envs)
-app.command()(solve)
-app.command()(train)
-app.command()(evaluate)
-app.command()(simulate)
-app.command()(compare)
-app.command()(report)
-app.command()(reproduce)
-app.command()(speed)
+for _function in (envs, solve, train, evaluate, simulate, compare, report, reproduce, speed):
+    app.command(cls=_Command)(_function)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

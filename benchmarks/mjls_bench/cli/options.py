@@ -32,6 +32,15 @@ Export = Annotated[
 Seed = Annotated[int, typer.Option(min=0, help="Fixes the random numbers.")]
 
 
+def as_option(name: str, value: Any) -> str:
+    """The option that passes `value` as the library's argument `name`, for advice in messages."""
+    if name == "variables":
+        return " ".join(f"--var {role}={variable or ''}" for role, variable in value.items())
+    if name == "mode_axis":
+        return f"--mode-axis {value}"
+    return "--overwrite" if name == "overwrite" else f"{name}={value!r}"
+
+
 def assignments(option: str, items: Iterable[str] | None) -> dict[str, str]:
     """The KEY=VALUE words given to a repeatable `option`."""
     found: dict[str, str] = {}
