@@ -14,7 +14,7 @@ from mjls_gym.arrays import Array
 from mjls_gym.atomic import StrPath, atomic_write
 from mjls_gym.files import limits
 from mjls_gym.files.errors import damaged, naming, too_new
-from mjls_gym.files.npz import read_npz
+from mjls_gym.files.formats.npz import read_npz
 
 FORMAT = "mjls-agent"
 VERSION = 2

@@ -19,7 +19,7 @@ from mjls_bench.runner import run_jobs
 from mjls_gym.arrays import count
 from mjls_gym.atomic import StrPath
 from mjls_gym.files.errors import too_new
-from mjls_gym.files.text import is_unicode, read_text
+from mjls_gym.files.formats.text import is_unicode, read_text
 
 VERSION = 1
 

@@ -14,9 +14,9 @@ from mjls_gym.arrays import Array, real_array
 from mjls_gym.atomic import StrPath, atomic_write
 from mjls_gym.files import formats
 from mjls_gym.files.errors import naming
-from mjls_gym.files.layout import Layout
-from mjls_gym.files.roles import listing, plain
-from mjls_gym.files.text import read_text
+from mjls_gym.files.formats.text import read_text
+from mjls_gym.files.interpretation.layout import Layout
+from mjls_gym.files.interpretation.roles import listing, plain
 from mjls_gym.system import JumpSystem, check_system
 
 GAINS_SUFFIXES = (".mat", ".json", ".csv")

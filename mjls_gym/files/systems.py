@@ -12,11 +12,11 @@ from mjls_gym.advice import argument
 from mjls_gym.arrays import Array
 from mjls_gym.atomic import StrPath
 from mjls_gym.files import formats, limits
-from mjls_gym.files.assembly import Assembly, check_size
-from mjls_gym.files.chain import read_transition
 from mjls_gym.files.errors import naming
-from mjls_gym.files.layout import Layout, ModeAxis, ShapeError
-from mjls_gym.files.roles import NAMES, Roles, nearest_role, other_variable, plain
+from mjls_gym.files.interpretation.assembly import Assembly, check_size
+from mjls_gym.files.interpretation.chain import read_transition
+from mjls_gym.files.interpretation.layout import Layout, ModeAxis, ShapeError
+from mjls_gym.files.interpretation.roles import NAMES, Roles, nearest_role, other_variable, plain
 from mjls_gym.files.variables import Variable
 from mjls_gym.system import JumpSystem, check_system
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mjls_agents
-from mjls_gym.files.npz import read_npz
+from mjls_gym.files.formats.npz import read_npz
 
 LEARNERS = ["NPG", "ProjectedPG", "LSPI", "CertaintyEquivalence"]
 

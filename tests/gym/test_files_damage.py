@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 from mjls_gym import load_system
 from mjls_gym.files import limits, load_gains
-from mjls_gym.files.mat import read_mat
+from mjls_gym.files.formats.mat import read_mat
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -115,7 +115,7 @@ def compare(
 
 def _is_sweep(path: Path) -> bool:
     """A TOML file may also be a system."""
-    from mjls_gym.files.text import read_text
+    from mjls_gym.files.formats.text import read_text
 
     if path.suffix.lower() != ".toml":
         return False

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from mjls_gym.atomic import StrPath, atomic_write
-from mjls_gym.files import text
 from mjls_gym.files.errors import too_new
-from mjls_gym.files.layout import ModeAxis
-from mjls_gym.files.mat import read_mat
-from mjls_gym.files.npz import read_npz
+from mjls_gym.files.formats import text
+from mjls_gym.files.formats.mat import read_mat
+from mjls_gym.files.formats.npz import read_npz
+from mjls_gym.files.interpretation.layout import ModeAxis
 from mjls_gym.files.variables import Variable, flatten
 
 VERSION = 1

@@ -8,9 +8,9 @@ import numpy as np
 
 from mjls_gym.arrays import Array, real_array
 from mjls_gym.files import limits
-from mjls_gym.files.chain import read_distribution
-from mjls_gym.files.layout import Layout, ShapeError, lacks_axes, lengths
-from mjls_gym.files.roles import Roles, option, other_variable, plain
+from mjls_gym.files.interpretation.chain import read_distribution
+from mjls_gym.files.interpretation.layout import Layout, ShapeError, lacks_axes, lengths
+from mjls_gym.files.interpretation.roles import Roles, option, other_variable, plain
 from mjls_gym.files.variables import Variable
 from mjls_gym.system import JumpSystem
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from mjls_gym.advice import argument
-from mjls_gym.files.chain import is_distribution, is_transition
+from mjls_gym.files.interpretation.chain import is_distribution, is_transition
 from mjls_gym.files.variables import Unusable, Variable, stack
 
 _ENDINGS = ("", "s", "i", "d", "mat", "matrix", "list", "cell", "modes", "all")

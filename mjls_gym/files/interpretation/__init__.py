@@ -1,0 +1,1 @@
+"""From named variables to a system."""
