@@ -12,20 +12,30 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 
+class ArgumentError(ValueError):
+    """A bad value. `argument` names it, so that a caller can say where the value came from."""
+
+    def __init__(self, message: str, argument: str = "") -> None:
+        super().__init__(message)
+        self.argument = argument
+
+
 def real_array(name: str, value: object) -> Array:
     """A new float64 array of `value`. Refuses text, ragged lists, and all but finite reals."""
     try:
         array = np.asarray(value)
     except ValueError:
-        raise ValueError(f"{name}: {_unequal_parts(value)}. Give them all one shape.") from None
+        problem = _unequal_parts(value)
+        raise ArgumentError(f"{name}: {problem}. Give them all one shape.", name) from None
     if array.dtype.kind not in "biufc":
-        raise ValueError(f"{name}: expected numbers, got {value!r:.60}.")
+        raise ArgumentError(f"{name}: expected numbers, got {value!r:.60}.", name)
     if np.iscomplexobj(array) and array.imag.any():
-        raise ValueError(f"{name}: {_first(array.imag != 0)} is complex. Entries must be real.")
+        where = _first(array.imag != 0)
+        raise ArgumentError(f"{name}: {where} is complex. Entries must be real.", name)
     array = np.array(array.real, dtype=np.float64, order="C")
     if not np.isfinite(array).all():
         where = _first(~np.isfinite(array))
-        raise ValueError(f"{name}: {where} is NaN or infinite. Entries must be finite.")
+        raise ArgumentError(f"{name}: {where} is NaN or infinite. Entries must be finite.", name)
     return array
 
 
@@ -45,7 +55,7 @@ def positive(name: str, value: object, most: float = math.inf) -> float:
         if 0 < number <= most and math.isfinite(number):
             return number
     limit = "" if math.isinf(most) else f" and at most {most:g}"
-    raise ValueError(f"{name} must be a finite number above 0{limit}, got {value!r}.")
+    raise ArgumentError(f"{name} must be a finite number above 0{limit}, got {value!r}.", name)
 
 
 def per_mode(name: str, value: object, shape: tuple[int, int, int], meaning: str) -> Array:
@@ -62,9 +72,10 @@ def per_mode(name: str, value: object, shape: tuple[int, int, int], meaning: str
         hint = ""
         if found == (rows, columns, modes):
             hint = f" The mode comes first: pass np.moveaxis({name}, -1, 0)."
-        raise ValueError(
+        raise ArgumentError(
             f"{name}: expected shape {shape} (modes, {meaning}), or {shape[1:]} for all modes, "
-            f"got {found}.{hint}"
+            f"got {found}.{hint}",
+            name,
         )
     return np.broadcast_to(array, shape).copy()
 

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mjls_gym.arrays import Array, per_mode, positive, real_array
+from mjls_gym.arrays import ArgumentError, Array, per_mode, positive, real_array
 
 # This relative error counts as round-off. It is wide enough for numbers once stored in float32.
 _ROUND_OFF = 1e-6
@@ -246,7 +246,7 @@ def as_mask(name: str, value: ArrayLike, shape: tuple[int, int, int]) -> Array:
     """`value` as a boolean mask on gains of `shape`."""
     mask = per_mode(name, value, shape, "inputs, states")
     if not np.isin(mask, (0, 1)).all():
-        raise ValueError(f"{name}: entries must be 0 (no gain) or 1 (a free gain).")
+        raise ArgumentError(f"{name}: entries must be 0 (no gain) or 1 (a free gain).", name)
     return mask.astype(bool)
 
 
@@ -258,7 +258,7 @@ def _transition(value: ArrayLike) -> Array:
     if (matrix >= 0).all() and (abs(matrix.sum(axis=0) - 1) <= _ROUND_OFF).all():
         hint = "Its columns do sum to 1: pass its transpose."
     return np.array(
-        [_distribution(f"transition: row {i}", row, hint) for i, row in enumerate(matrix)]
+        [_distribution("transition", row, hint, f": row {i}") for i, row in enumerate(matrix)]
     )
 
 
@@ -268,26 +268,29 @@ def _initial_mode(value: ArrayLike | None, modes: int) -> Array:
     law = np.atleast_1d(real_array("initial_mode", value))
     hint = "Give one probability for each mode."
     if law.shape != (modes,):
-        raise ValueError(f"initial_mode: expected shape ({modes},), got {law.shape}. {hint}")
+        raise ArgumentError(
+            f"initial_mode: expected shape ({modes},), got {law.shape}. {hint}", "initial_mode"
+        )
     return _distribution("initial_mode", law, hint)
 
 
-def _distribution(name: str, law: Array, hint: str) -> Array:
+def _distribution(name: str, law: Array, hint: str, part: str = "") -> Array:
     if law.min() < -_NEGATIVE_ROUND_OFF:
-        raise ValueError(f"{name} has the negative entry {law.min():g}. {hint}")
+        raise ArgumentError(f"{name}{part} has the negative entry {law.min():g}. {hint}", name)
     law = np.maximum(law, 0.0)
     total = law.sum()
     if abs(total - 1) > _ROUND_OFF:
-        raise ValueError(f"{name} sums to {total:.8g}, not 1. {hint}")
+        raise ArgumentError(f"{name}{part} sums to {total:.8g}, not 1. {hint}", name)
     return law if abs(total - 1) < _EXACT_SUM else law / total
 
 
 def _symmetric(name: str, matrices: Array) -> Array:
     skew = abs(matrices - matrices.swapaxes(1, 2)).max(axis=(1, 2))
     for mode in np.flatnonzero(skew > _ROUND_OFF * abs(matrices).max(axis=(1, 2))):
-        raise ValueError(
+        raise ArgumentError(
             f"{name}: mode {mode} is not symmetric (it differs from its transpose by "
-            f"{skew[mode]:.3g}). If that is intended, pass ({name} + {name}ᵀ) / 2."
+            f"{skew[mode]:.3g}). If that is intended, pass ({name} + {name}ᵀ) / 2.",
+            name,
         )
     symmetric: Array = (matrices + matrices.swapaxes(1, 2)) / 2
     return symmetric
@@ -304,21 +307,24 @@ def least_eigenvalues(matrices: Array) -> Array:
 
 def _check_stage_cost(Q: Array, R: Array, N: Array) -> None:
     for mode in np.flatnonzero(least_eigenvalues(R) < -_SINGULAR):
-        raise ValueError(
+        raise ArgumentError(
             f"R: mode {mode} is not positive semidefinite (least eigenvalue "
-            f"{np.linalg.eigvalsh(R[mode])[0]:.3g}), so the stage cost can be negative."
+            f"{np.linalg.eigvalsh(R[mode])[0]:.3g}), so the stage cost can be negative.",
+            "R",
         )
     for mode in np.flatnonzero(least_eigenvalues(Q) < -_ROUND_OFF):
-        raise ValueError(
+        raise ArgumentError(
             f"Q: mode {mode} has the negative eigenvalue {np.linalg.eigvalsh(Q[mode])[0]:.3g}, "
-            "so the stage cost can be negative. Q must be positive semidefinite."
+            "so the stage cost can be negative. Q must be positive semidefinite.",
+            "Q",
         )
     if N.any():
         weights = np.block([[Q, N], [N.swapaxes(1, 2), R]])
         for mode in np.flatnonzero(least_eigenvalues(weights) < -_ROUND_OFF):
-            raise ValueError(
+            raise ArgumentError(
                 f"N: in mode {mode} the stage cost can be negative. [[Q, N], [Nᵀ, R]] must be "
-                "positive semidefinite: reduce N, or raise Q or R."
+                "positive semidefinite: reduce N, or raise Q or R.",
+                "N",
             )
 
 
@@ -326,12 +332,15 @@ def _noise(value: ArrayLike, modes: int, states: int) -> float | Array:
     noise = real_array("noise", value)
     if noise.ndim == 0:
         if noise < 0:
-            raise ValueError(f"noise is a standard deviation: it cannot be {float(noise):g}.")
+            raise ArgumentError(
+                f"noise is a standard deviation: it cannot be {float(noise):g}.", "noise"
+            )
         return float(noise)
     if noise.ndim == 1 and states > 1:
-        raise ValueError(
+        raise ArgumentError(
             "noise: a vector is ambiguous. Pass np.diag(noise) for independent noise on each "
-            "state, or a column, (states, 1), for one source."
+            "state, or a column, (states, 1), for one source.",
+            "noise",
         )
     sources = noise.shape[-1] if noise.ndim > 1 else 1
     return per_mode("noise", noise, (modes, states, sources), "states, noise sources")
@@ -343,9 +352,10 @@ def _initial_state(
     if covariance is None:
         widths = real_array("initial_box", 0.5 if box is None else box)
         if widths.shape not in ((), (states,)) or (widths < 0).any():
-            raise ValueError(
+            raise ArgumentError(
                 f"initial_box: expected a half-width of at least 0, or {states} of them, "
-                f"got {box!r:.60}."
+                f"got {box!r:.60}.",
+                "initial_box",
             )
         return np.broadcast_to(widths, states).copy(), None
     if box is not None:
@@ -356,12 +366,15 @@ def _initial_state(
     if matrix.ndim == 0:
         matrix = matrix * np.eye(states)
     if matrix.shape != (states, states):
-        raise ValueError(
-            f"initial_covariance: expected shape {(states, states)}, got {matrix.shape}."
+        raise ArgumentError(
+            f"initial_covariance: expected shape {(states, states)}, got {matrix.shape}.",
+            "initial_covariance",
         )
     if (
         abs(matrix - matrix.T).max() > _ROUND_OFF * abs(matrix).max()
         or least_eigenvalues(matrix[None])[0] < -_ROUND_OFF
     ):
-        raise ValueError("initial_covariance must be symmetric and positive semidefinite.")
+        raise ArgumentError(
+            "initial_covariance must be symmetric and positive semidefinite.", "initial_covariance"
+        )
     return None, (matrix + matrix.T) / 2

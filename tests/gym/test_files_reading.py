@@ -304,6 +304,39 @@ def test_mistakes_are_named(message, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("role", "value"),
+    [
+        ("A", A * np.nan),
+        ("B", B * np.nan),
+        ("Q", -Q),
+        ("Q", A),
+        ("R", 0),
+        ("R", -1),
+        ("N", 9 * B),
+        ("gamma", 2),
+        ("noise", -1),
+        ("noise", [1, 2, 3]),
+        ("initial_mode", [1, 1]),
+        ("initial_mode", [2, -1]),
+        ("initial_mode", [1, 0, 0]),
+        ("gain_mask", [[2, 0, 0]]),
+        ("initial_box", -1),
+        ("initial_covariance", -1),
+        ("initial_covariance", np.eye(2)),
+    ],
+)
+def test_a_refused_value_is_traced_to_its_variable(role, value, tmp_path):
+    path = write(tmp_path, ".json", without(FIRST, role) | {"mine": value})
+    with pytest.raises(ValueError, match=f"If mine is not meant as {role},"):
+        load_system(path, variables={role: "mine"})
+
+
+def test_refused_weights_are_traced_to_the_outputs(tmp_path):
+    with pytest.raises(ValueError, match="Here Q = CᵀC, R = DᵀD"):
+        load_system(write(tmp_path, ".mat", OUTPUTS | {"D": 0 * last(D)}))
+
+
+@pytest.mark.parametrize(
     ("name", "data", "message"),
     [
         ("a.mat", b"MATLAB 7.3 MAT-file".ljust(512) + b"\x89HDF", r"v7\.3.*-v7"),

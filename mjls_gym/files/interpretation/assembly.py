@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mjls_gym.arrays import Array, real_array
+from mjls_gym.arrays import ArgumentError, Array, real_array
 from mjls_gym.files import limits
 from mjls_gym.files.interpretation.chain import read_distribution
 from mjls_gym.files.interpretation.layout import Layout, ShapeError, lacks_axes, lengths
@@ -53,9 +53,9 @@ class Assembly:
                     arguments[role] = float(value) if value.ndim == 0 else value
         try:
             return JumpSystem(transition=transition, **arguments)
-        except ValueError as error:
-            role = str(error).split()[0].rstrip(":")
-            if role in "QRN" and "C" in self.used:
+        except ArgumentError as error:
+            role = error.argument
+            if role in ("Q", "R", "N") and "C" in self.used:
                 raise ValueError(f"{error} Here Q = CᵀC, R = DᵀD and N = CᵀD.") from error
             if role in self.used and self.used[role].name != role:
                 raise ValueError(f"{error} {other_variable(role, self.used[role])}") from error
