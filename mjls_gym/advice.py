@@ -4,8 +4,6 @@ The library spells it as Python does. A front end with another syntax, such as t
 sets its own spelling while it runs, and so gets errors, warnings and reports in its own terms.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar

@@ -1,6 +1,4 @@
-"""Messages about files."""
-
-from __future__ import annotations
+"""The errors that every kind of stored file shares."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,14 +18,12 @@ def naming(path: StrPath) -> Iterator[None]:
 
 
 def too_new(version: int | str, newest: int) -> ValueError:
-    return ValueError(
-        f"the file has format version {version}, and this release reads up to {newest}. "
-        "Upgrade mjls-gym."
-    )
+    """The error for a file that a later release wrote."""
+    problem = f"the file has format version {version}, and this release reads up to {newest}"
+    return ValueError(f"{problem}. Upgrade mjls-gym.")
 
 
 def damaged(reason: object) -> ValueError:
-    return ValueError(
-        f"the file is damaged or cut short ({str(reason)[:120].rstrip('.')}). "
-        "Save or copy it again."
-    )
+    """The error for a file that breaks the rules of its own format."""
+    detail = str(reason)[:120].rstrip(".")
+    return ValueError(f"the file is damaged or cut short ({detail}). Save or copy it again.")

@@ -1,7 +1,5 @@
 """How large a file may be. Each limit is checked before the memory is taken."""
 
-from __future__ import annotations
-
 import stat
 from pathlib import Path
 
@@ -28,6 +26,13 @@ class TooLargeError(ValueError):
 def check_limit(amount: int, limit: int, what: str) -> None:
     if amount > limit:
         raise TooLargeError(f"too large: {amount:,} {what}, and the limit is {limit:,}.")
+
+
+def check_system_size(modes: int, states: int, inputs: int, noise_sources: int = 0) -> None:
+    """Raise if A, B, Q, R, N, the noise and the transition matrix together pass the limit."""
+    per_mode = 2 * states * (states + inputs) + inputs**2 + states * noise_sources + modes
+    what = f"numbers in a system of {modes} modes, {states} states and {inputs} inputs"
+    check_limit(modes * per_mode, MAX_NUMBERS, what)
 
 
 def check_file(path: Path, limit: int) -> None:

@@ -1,26 +1,28 @@
 """What a file holds, whatever its format: a flat set of named arrays."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from mjls_gym.arrays import Array
 from mjls_gym.files import limits
 
+ModeAxis = Literal["first", "last"]
+_TOO_MANY_AXES = "an array of more than three axes"
 
-class Cells(list[Any]):
+
+class CellArray(list[Any]):
     """A list known to have one entry for each mode, such as a MATLAB cell array."""
 
 
 @dataclass(frozen=True)
 class Unusable:
-    """Something other than numbers. `reason` completes "It is ..."."""
+    """A value that is no array of numbers. `reason` completes the sentence "It is ..."."""
 
     reason: str
+    is_matlab_object: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,7 @@ class Variable:
 
     name: str
     value: Array | Unusable
-    listed: bool = False
+    from_list: bool = False
     """Whether the first axis of `value` comes from a list of modes."""
 
     @property
@@ -47,30 +49,59 @@ class Variable:
         return self.usable and self.array.size == 0
 
     @property
-    def number(self) -> float | None:
+    def scalar(self) -> float | None:
         """The value, if it is a lone real number."""
         lone = self.usable and self.array.size == 1 and self.array.ndim < 3
         return float(self.array.item()) if lone and not np.iscomplexobj(self.array) else None
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the array, or of each entry if it is a list of modes."""
+        return self.array.shape[1:] if self.from_list else self.array.shape
+
+    @property
+    def has_lower_case_name(self) -> bool:
+        return self.name.rpartition(".")[2].islower()
+
+    @property
     def label(self) -> str:
-        """The name, fit for a message."""
+        """The name, made printable and short enough for a message."""
         name = self.name if self.name.isprintable() and self.name else repr(self.name)
         return name if len(name) <= 60 else f"{name[:40]}...{name[-17:]}"
 
     @property
-    def size(self) -> str:
-        """The shape in words."""
+    def shape_text(self) -> str:
+        """The shape in words, such as "3×3" or "a list of 2, each a number"."""
         if isinstance(self.value, Unusable):
             return self.value.reason.partition(".")[0]
-        shape = self.value.shape[self.listed :]
+        shape = self.shape
         text = "×".join(map(str, shape)) if len(shape) > 1 else f"{np.prod(shape):.0f} numbers"
         text = "a number" if text in ("1 numbers", "1×1") else text
-        return f"a list of {len(self.value)}, each {text}" if self.listed else text
+        return f"a list of {len(self.value)}, each {text}" if self.from_list else text
+
+
+@dataclass(frozen=True)
+class Contents:
+    """The variables of a file, and all that their interpretation needs to know of its format."""
+
+    variables: dict[str, Variable]
+    possible_axes: list[ModeAxis]
+    """The axes that may hold the mode. The one that is usual in the format comes first."""
+    hand_written: bool
+    """Whether people type this format, so that every key in it was put there on purpose."""
+    exported: bool
+    """Whether mjls-gym wrote the file, so that its names and its mode axis are certain."""
+
+
+def list_labels(variables: Iterable[Variable], most: int = 20) -> str:
+    """The names of the first `most` variables, for a message."""
+    labels = [variable.label for variable in variables]
+    more = f" and {len(labels) - most} more" if len(labels) > most else ""
+    return (", ".join(labels[:most]) or "nothing") + more
 
 
 def flatten(content: dict[str, Any]) -> dict[str, Variable]:
-    """The variables in what a reader returned."""
+    """The variables, by their dotted names, in the nested values that a reader returned."""
     variables: dict[str, Variable] = {}
     for key, value in content.items():
         for variable in _walk(key.strip(), value, depth=1):
@@ -79,44 +110,44 @@ def flatten(content: dict[str, Any]) -> dict[str, Variable]:
     return variables
 
 
-def stack(name: str, parts: Sequence[Variable]) -> Variable:
-    """One variable from one for each mode."""
+def stack(parts: Sequence[Variable], name: str | None = None) -> Variable:
+    """Join a variable for each mode into one. By default it has a name such as "A1,A2"."""
+    name = ",".join(part.name for part in parts) if name is None else name
     for mode, part in enumerate(parts):
         if isinstance(part.value, Unusable):
-            return Variable(name, Unusable(f"a list whose entry {mode} is {part.value.reason}"))
+            reason = f"a list whose entry {mode} is {part.value.reason}"
+            return Variable(name, Unusable(reason, part.value.is_matlab_object))
         if part.array.shape != parts[0].array.shape:
-            sizes = f"entry 0 is {parts[0].size}, entry {mode} is {part.size}"
+            sizes = f"entry 0 is {parts[0].shape_text}, entry {mode} is {part.shape_text}"
             return Variable(name, Unusable(f"a list of unequal parts ({sizes})"))
     limits.check_limit(len(parts) * parts[0].array.size, limits.MAX_NUMBERS, "numbers")
     if parts[0].array.ndim > 3:
-        return Variable(name, _TOO_MANY_AXES)
-    return Variable(name, np.stack([part.array for part in parts]), listed=True)
-
-
-_TOO_MANY_AXES = Unusable("an array of more than three axes")
+        return Variable(name, Unusable(_TOO_MANY_AXES))
+    return Variable(name, np.stack([part.array for part in parts]), from_list=True)
 
 
 def _walk(name: str, value: Any, depth: int) -> Iterator[Variable]:
+    """The variables within `value`: itself, or if it is a struct, those of its fields."""
     limits.check_limit(depth, limits.MAX_DEPTH, "levels of lists and tables")
     if isinstance(value, np.ndarray) and value.dtype.names:
         value = {field: value[field] for field in value.dtype.names}
     if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
-        # One struct for each mode: gather each field.
+        # There is a struct for each mode, so each field becomes a list over the modes.
         fields = dict.fromkeys(field for item in value for field in item)
         limits.check_limit(len(fields) * len(value), limits.MAX_ARRAYS, "fields")
         missing = Unusable("missing")
-        gathered = {key: Cells(item.get(key, missing) for item in value) for key in fields}
+        gathered = {key: CellArray(item.get(key, missing) for item in value) for key in fields}
         value = value[0] if len(value) == 1 else gathered
     if isinstance(value, dict):
         for key, item in value.items():
             yield from _walk(f"{name}.{key.strip()}", item, depth + 1)
     else:
-        yield _variable(name, value)
+        yield _as_variable(name, value)
 
 
-def _variable(name: str, value: Any) -> Variable:
-    if isinstance(value, Cells) and value:
-        return stack(name, [_variable(name, item) for item in value])
+def _as_variable(name: str, value: Any) -> Variable:
+    if isinstance(value, CellArray) and value:
+        return stack([_as_variable(name, item) for item in value], name)
     if isinstance(value, Unusable):
         return Variable(name, value)
     if isinstance(value, np.ndarray):
@@ -124,26 +155,24 @@ def _variable(name: str, value: Any) -> Variable:
     try:
         return Variable(name, np.array([] if value is None else value, dtype=float))
     except (ValueError, TypeError, OverflowError):
-        return Variable(name, Unusable(_fault(value, "")))
+        return Variable(name, Unusable(_why_not_an_array(value, "")))
 
 
-def _fault(value: Any, where: str) -> str:
-    """Why a typed value is no array of numbers."""
+def _why_not_an_array(value: Any, where: str) -> str:
+    """Why a hand-written value is no array of numbers. `where` is its index, such as "[0][2]"."""
     if not isinstance(value, list):
         if where:
             return f"not all numbers (entry {where} is {value!r:.40})"
         return f"not a number or a list of numbers ({value!r:.40})"
     if where.count("[") > 3:
-        return _TOO_MANY_AXES.reason
+        return _TOO_MANY_AXES
     shapes = []
     for index, item in enumerate(value):
         try:
             shapes.append(np.array(item, dtype=float).shape)
         except (ValueError, TypeError, OverflowError):
-            return _fault(item, f"{where}[{index}]")
+            return _why_not_an_array(item, f"{where}[{index}]")
         if shapes[-1] != shapes[0]:
-            return (
-                f"uneven (entry {where}[0] has the shape {shapes[0]}, "
-                f"entry {where}[{index}] has {shapes[-1]})"
-            )
-    return _TOO_MANY_AXES.reason
+            first = f"entry {where}[0] has the shape {shapes[0]}"
+            return f"uneven ({first}, entry {where}[{index}] has {shapes[-1]})"
+    return _TOO_MANY_AXES

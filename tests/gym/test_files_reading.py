@@ -9,6 +9,7 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat
+from scipy.io.matlab import MatlabObject
 
 from mjls_gym import JumpSystem, load_system
 from mjls_gym.files import read_system
@@ -356,6 +357,16 @@ def test_other_formats_get_advice(name, data, message, tmp_path):
     (tmp_path / name).write_bytes(data)
     with pytest.raises(ValueError, match=message):
         load_system(tmp_path / name)
+
+
+def test_only_a_matlab_object_is_blamed_for_a_missing_a(tmp_path):
+    noted = write(tmp_path, ".json", without(FIRST, "A") | {"note": "from MATLAB"})
+    with pytest.raises(ValueError, match="found no A among"):
+        load_system(noted)
+    model = MatlabObject(np.zeros((1, 1), [("a", float)]), "ss")
+    for value in (model, cells([model, model])):
+        with pytest.raises(ValueError, match=r"found no A, and sys is .*ssdata"):
+            load_system(write(tmp_path, ".mat", {"sys": value}))
 
 
 def test_the_report_accounts_for_every_variable(tmp_path):

@@ -1,6 +1,4 @@
-"""Reading NumPy's .npz archives without pickle, and without trusting their sizes."""
-
-from __future__ import annotations
+"""NumPy's .npz archives, read without pickle, and without trusting their sizes."""
 
 import math
 import warnings
@@ -8,7 +6,9 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, BinaryIO
 
+import numpy as np
 from numpy.lib import format as npy
 
 from mjls_gym.arrays import Array
@@ -22,26 +22,30 @@ def read_npz(path: StrPath) -> dict[str, Array]:
     with naming(path):
         limits.check_file(Path(path), limits.MAX_BYTES)
         with Path(path).open("rb") as file:
-            if file.read(2) != b"PK":
+            if file.read(2) != b"PK":  # Every zip archive starts with these letters.
                 raise ValueError("this is not an .npz archive. Write one with numpy.savez.")
-            with _as_damage():
+            with _errors_as_damage():
                 archive = zipfile.ZipFile(file)
             members = archive.infolist()
             limits.check_limit(len(members), limits.MAX_ARRAYS, "arrays")
             unpacked = sum(member.file_size for member in members)
             limits.check_limit(unpacked, limits.MAX_BYTES, "bytes when unpacked")
-            numbers = sum(_count(archive, member) for member in members)
+            numbers = sum(_declared_entries(archive, member) for member in members)
             limits.check_limit(numbers, limits.MAX_NUMBERS, "numbers")
             arrays = {}
             for member in members:
-                with _as_damage(), archive.open(member) as stream:
+                with _errors_as_damage(), archive.open(member) as stream:
                     array = npy.read_array(stream, allow_pickle=False)
                     stream.read(1)  # The checksum is compared at the end of the stream.
                 arrays[member.filename.removesuffix(".npy")] = array
             return arrays
 
 
-def _count(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> int:
+def write_npz(file: BinaryIO, content: dict[str, Any]) -> None:
+    np.savez_compressed(file, **content)
+
+
+def _declared_entries(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> int:
     """The number of entries that a member's header declares, checked against the member's size."""
     name = member.filename.removesuffix(".npy")
     if member.filename in ("data", "policy.pth"):
@@ -55,11 +59,10 @@ def _count(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> int:
         raise damaged("NumPy does not use this compression")
     if member.comment:  # A wrong comment length hides the members that follow.
         raise damaged("its list of contents is broken")
-    with _as_damage(), archive.open(member) as stream:
-        first = npy.read_magic(stream) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
-            stream
-        )
+    with _errors_as_damage(), archive.open(member) as stream:
+        is_version_1 = npy.read_magic(stream) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
+        shape, _, dtype = read_header(stream)
         size = member.file_size - stream.tell()
     if dtype.hasobject:
         raise ValueError(
@@ -72,7 +75,7 @@ def _count(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> int:
 
 
 @contextmanager
-def _as_damage() -> Iterator[None]:
+def _errors_as_damage() -> Iterator[None]:
     """zipfile, zlib and NumPy's header parser raise a dozen kinds of error on damaged input."""
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -1,43 +1,49 @@
 """Probabilities as people store them: rounded, or summing to 1 by columns."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mjls_gym.arrays import Array, real_array
 from mjls_gym.files.variables import Variable
 
-_EXACT = 1e-6
-_ROUNDED = 0.01 + 1e-9  # Three times 0.33 is the coarsest rounding that is taken for 1.
+_FLOAT_ERROR = 1e-6
+"""A sum this close to 1 is off by floating-point error alone, which `JumpSystem` accepts."""
+_ROUNDING_ERROR = 0.01 + 1e-9
+"""A sum this close to 1 comes from rounded entries. Three times 0.33 just qualifies."""
+_LEAST_PROBABILITY = -1e-12
+"""A probability computed as 1 minus the others can be this far below 0."""
 
 
 def is_distribution(variable: Variable) -> bool:
     """Whether this is a vector of several probabilities."""
     vector = variable.usable and variable.array.squeeze().ndim == 1
-    return vector and _sums_to_one(variable.array.reshape(1, -1), _ROUNDED)
+    return vector and _sums_to_one(variable.array.reshape(1, -1), _ROUNDING_ERROR)
+
+
+def is_square(variable: Variable) -> bool:
+    """Whether this is one square matrix, larger than 1 × 1."""
+    shape = variable.array.squeeze().shape if variable.usable else ()
+    return len(shape) == 2 and shape[0] == shape[1]
 
 
 def is_transition(variable: Variable) -> bool:
-    """Whether this could be the transition matrix of several modes."""
-    if not variable.usable:
-        return False
-    matrix = variable.array.squeeze()
-    square = matrix.ndim == 2 and len(matrix) == len(matrix.T)
-    return square and (_sums_to_one(matrix, _ROUNDED) or _sums_to_one(matrix.T, _ROUNDED))
+    """Whether this could be the transition matrix of several modes, or its transpose."""
+    forms = [variable.array.squeeze(), variable.array.squeeze().T] if is_square(variable) else []
+    return any(_sums_to_one(matrix, _ROUNDING_ERROR) for matrix in forms)
 
 
 def read_transition(variable: Variable, warnings: list[str]) -> Array:
     """The matrix with rows that sum to 1, if transposing or undoing a rounding makes it so."""
-    name = variable.label
+    name, shape = variable.label, variable.shape_text
     matrix = np.atleast_2d(real_array(name, variable.array.squeeze()))
     if matrix.ndim != 2 or len(matrix) != len(matrix.T):
-        raise ValueError(f"the transition matrix must be square, but {name} is {variable.size}.")
-    if (np.diag(matrix) < 0).any() and np.allclose(matrix.sum(axis=1), 0, atol=_ROUNDED):
+        raise ValueError(f"the transition matrix must be square, but {name} is {shape}.")
+    if (np.diag(matrix) < 0).any() and np.allclose(matrix.sum(axis=1), 0, atol=_ROUNDING_ERROR):
         raise ValueError(
             f"the rows of {name} sum to 0, as the rates of a chain in continuous time do. "
             f"Give probabilities for one step: expm({name} * period)."
         )
-    for tolerance in (_EXACT, _ROUNDED):
+    # Columns that sum to 1 exactly are stronger evidence than rows that only nearly do.
+    for tolerance in (_FLOAT_ERROR, _ROUNDING_ERROR):
         if _sums_to_one(matrix, tolerance):
             break
         if _sums_to_one(matrix.T, tolerance):
@@ -46,26 +52,27 @@ def read_transition(variable: Variable, warnings: list[str]) -> Array:
             break
     sums = matrix.sum(axis=1)
     worst = int(abs(sums - 1).argmax())
-    if abs(sums[worst] - 1) > _ROUNDED:
+    if abs(sums[worst] - 1) > _ROUNDING_ERROR:
         raise ValueError(
             f"{name}: row {worst} sums to {sums[worst]:.8g}, not 1 (rows count from 0). "
             "Each row of the transition matrix must be a probability distribution."
         )
-    if abs(sums[worst] - 1) > _EXACT:
-        warnings.append(
-            f"the rows of {name} were rescaled to sum to 1: row {worst} gave {sums[worst]:.8g}."
-        )
+    if abs(sums[worst] - 1) > _FLOAT_ERROR:
+        evidence = f"row {worst} gave {sums[worst]:.8g}"
+        warnings.append(f"the rows of {name} were rescaled to sum to 1: {evidence}.")
         matrix = matrix / sums[:, None]
     return matrix
 
 
-def read_distribution(variable: Variable, warnings: list[str]) -> Array:
-    law = real_array(variable.label, variable.array.squeeze())
-    if _EXACT < abs(law.sum() - 1) <= _ROUNDED:
-        warnings.append(f"{variable.label} was rescaled to sum to 1: it summed to {law.sum():.8g}.")
-        law = law / law.sum()
-    return law
+def undo_rounding(distribution: Array, name: str, warnings: list[str]) -> Array:
+    """The distribution, rescaled if rounding has moved its sum away from 1."""
+    total = distribution.sum()
+    if _FLOAT_ERROR < abs(total - 1) <= _ROUNDING_ERROR:
+        warnings.append(f"{name} was rescaled to sum to 1: it summed to {total:.8g}.")
+        distribution = distribution / total
+    return distribution
 
 
 def _sums_to_one(rows: Array, tolerance: float) -> bool:
-    return bool((rows.real > -1e-12).all() and (abs(rows.sum(axis=1) - 1) <= tolerance).all())
+    valid_entries = (rows.real > _LEAST_PROBABILITY).all()
+    return bool(valid_entries and (abs(rows.sum(axis=1) - 1) <= tolerance).all())

@@ -1,20 +1,15 @@
-"""Finding the mode among the axes of a stored array."""
-
-from __future__ import annotations
+"""Matching the shape of a stored array to a matrix for each mode, or one for all."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from mjls_gym.arrays import Array
-from mjls_gym.files.variables import Variable
-
-ModeAxis = Literal["first", "last"]
+from mjls_gym.files.variables import ModeAxis, Variable
 
 
 class ShapeError(ValueError):
-    """A variable's shape does not suit the reading that is being tried."""
+    """A variable's shape does not suit the mode axis that is being tried."""
 
 
 @dataclass(frozen=True)
@@ -24,49 +19,42 @@ class Layout:
     modes: int
     axis: ModeAxis
 
-    def fit(self, variable: Variable, rows: int, columns: int) -> Array | None:
-        """The variable as (modes or 1, rows, columns), or None. Axes of length 1 may be missing."""
-        array, matrix = variable.array, (rows, columns)
-        if variable.listed:
-            fits = len(array) in (1, self.modes) and _squeezed(array.shape[1:], matrix)
-            return array.reshape(-1, *matrix) if fits else None
-        if _squeezed(array.shape, matrix) or array.shape == Layout(1, self.axis)._full(*matrix):
-            return array.reshape(1, *matrix)
-        full = self._full(rows, columns)
-        if array.shape != full and not _squeezed(array.shape, full):
-            return None
-        array = array.reshape(full)
-        return array if self.axis == "first" else np.moveaxis(array, -1, 0)
+    def fits(self, variable: Variable, rows: int, columns: int) -> bool:
+        """Whether the variable can be read as one matrix of this size, or one for each mode."""
+        return self._matrices(variable, rows, columns) is not None
 
     def require(self, role: str, variable: Variable, rows: int, columns: int) -> Array:
-        """As `fit`, but raises a `ShapeError` that gives the shapes that would do."""
-        array = self.fit(variable, rows, columns)
+        """The variable as (modes or 1, rows, columns), or an error with the shapes that fit."""
+        array = self._matrices(variable, rows, columns)
         if array is None:
             name = role if variable.name == role else f"{role} (the variable {variable.label})"
-            full = "×".join(map(str, self._full(rows, columns)))
-            raise ShapeError(
-                f"{name} is {variable.size}, but should be {rows}×{columns}"
-                + (
-                    f" for all modes, or {full} with the mode {self.axis}."
-                    if self.modes > 1
-                    else "."
-                )
-            )
+            expected = f"{rows}×{columns}"
+            if self.modes > 1:
+                full = "×".join(map(str, self._stored_shape(self.modes, rows, columns)))
+                expected += f" for all modes, or {full} with the mode {self.axis}"
+            raise ShapeError(f"{name} is {variable.shape_text}, but should be {expected}.")
         return array
 
-    def _full(self, rows: int, columns: int) -> tuple[int, int, int]:
-        return (self.modes, rows, columns) if self.axis == "first" else (rows, columns, self.modes)
+    def possible_sizes(self, variable: Variable, rows: int = 0, columns: int = 0) -> list[int]:
+        """The values, largest first, that the size not given could have. With neither, both do."""
+        lengths = sorted({1, *variable.shape} - {0}, reverse=True)
+        return [n for n in lengths if self.fits(variable, rows or n, columns or n)]
+
+    def _matrices(self, variable: Variable, rows: int, columns: int) -> Array | None:
+        array = variable.array
+        if variable.from_list:
+            fits = len(array) in (1, self.modes) and _is_squeezed(variable.shape, (rows, columns))
+            return array.reshape(-1, rows, columns) if fits else None
+        for count in (1, self.modes):
+            shape = self._stored_shape(count, rows, columns)
+            if array.shape == shape or _is_squeezed(array.shape, shape):
+                return np.moveaxis(array.reshape(shape), 0 if self.axis == "first" else -1, 0)
+        return None
+
+    def _stored_shape(self, count: int, rows: int, columns: int) -> tuple[int, int, int]:
+        return (count, rows, columns) if self.axis == "first" else (rows, columns, count)
 
 
-def lengths(variable: Variable) -> list[int]:
-    """The numbers of rows or columns that a variable's matrices could have, largest first."""
-    return sorted({1, *variable.array.shape[variable.listed :]} - {0}, reverse=True)
-
-
-def lacks_axes(variable: Variable, fitted: Array) -> bool:
-    """Whether a matrix for each mode was read from fewer than three axes."""
-    return len(fitted) > 1 and not variable.listed and variable.array.ndim < 3
-
-
-def _squeezed(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
-    return len(shape) < 3 and [n for n in shape if n != 1] == [n for n in wanted if n != 1]
+def _is_squeezed(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
+    """Whether `shape` has under three axes, and differs from `full` only in axes of length 1."""
+    return len(shape) < 3 and [n for n in shape if n != 1] == [n for n in full if n != 1]
