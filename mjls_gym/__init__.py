@@ -1,7 +1,7 @@
 """Markov jump linear systems: the problem, its exact optimum, and Gymnasium environments."""
 
-from mjls_gym.catalog.generator import random_system
 from mjls_gym.catalog.packet_loss import packet_loss_system
+from mjls_gym.catalog.random_systems import random_system
 from mjls_gym.controllers import Controller
 from mjls_gym.envs.registration import register as _register
 from mjls_gym.envs.regret import RegretInfo, VectorRegretInfo

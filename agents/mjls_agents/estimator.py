@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mjls_agents.moments import baseline_advantages, moments
 from mjls_agents.sampling import Episodes, Sampler
 from mjls_gym.arrays import Array
+from mjls_gym.simulation.moments import baseline_advantages, moments
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import cache
 
 from mjls_gym.catalog import published
-from mjls_gym.catalog.generator import draw_system, random_system
 from mjls_gym.catalog.packet_loss import cart_pole
+from mjls_gym.catalog.random_systems import draw_system, random_system
 from mjls_gym.system import JumpSystem
 
 __all__ = ["CATALOG", "Entry", "random_system"]

@@ -19,7 +19,7 @@ from mjls_gym.envs.observations import convert, observation_space
 from mjls_gym.envs.specs import JumpSpec
 from mjls_gym.envs.viewer import Viewer
 from mjls_gym.files import load_system
-from mjls_gym.simulation.stepping import LARGEST, Stepper
+from mjls_gym.simulation.stepping import FLOAT32_MAX, Stepper
 from mjls_gym.system import JumpSystem
 
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 20}
@@ -81,7 +81,7 @@ class JumpCore:
         if changes:
             system = system.replace(**changes)
         self._layout = observation
-        self._action_limit = limit = positive("action_limit", action_limit, most=LARGEST)
+        self._action_limit = limit = positive("action_limit", action_limit, most=FLOAT32_MAX)
         self._spaces: tuple[spaces.Space[Any], spaces.Space[Any]] = (
             observation_space(observation, system.n_modes, system.n_states),
             spaces.Box(-limit, limit, (system.n_inputs,), np.float32),

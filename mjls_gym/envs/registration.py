@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 
 from mjls_gym.catalog import CATALOG
-from mjls_gym.catalog.generator import random_system
+from mjls_gym.catalog.random_systems import random_system
 from mjls_gym.envs.core import EPISODE_STEPS
 from mjls_gym.envs.single import JumpEnv
 from mjls_gym.envs.specs import JumpSpec

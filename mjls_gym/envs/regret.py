@@ -13,7 +13,7 @@ from mjls_gym.arrays import Array
 from mjls_gym.envs.core import JumpCore
 from mjls_gym.envs.single import JumpEnv
 from mjls_gym.envs.vector import JumpVectorEnv, masked_info
-from mjls_gym.simulation.stepping import LARGEST
+from mjls_gym.simulation.stepping import FLOAT32_MAX
 from mjls_gym.theory.riccati import solve
 
 
@@ -81,4 +81,4 @@ class _Meter:
         with np.errstate(over="ignore", invalid="ignore"):
             error = actions + np.einsum("cij,cj->ci", self._gains[modes], x)
             regret = np.einsum("ci,cij,cj->c", error, self._weights[modes], error)
-            self.total = np.fmin(self.total + abs(regret), LARGEST)
+            self.total = np.fmin(self.total + abs(regret), FLOAT32_MAX)

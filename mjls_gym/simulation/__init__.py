@@ -1,1 +1,1 @@
-"""Compiled stepping and rollouts. The dynamics live in this package alone."""
+"""Stepping, rollouts and their moments. The dynamics live in this package alone."""

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mjls_gym.arrays import Array
-from mjls_gym.simulation import generator, kernels
+from mjls_gym.simulation.draws import StartDistribution, mode_thresholds, symmetric_root
 from mjls_gym.simulation.episodes import Episodes, end_at_limit
-from mjls_gym.simulation.simd import LOCAL_VECTORS, dimensions
-from mjls_gym.simulation.tiles import HEIGHT, padded
+from mjls_gym.simulation.kernels import random_numbers, simd, tiles
+from mjls_gym.simulation.kernels.rollouts import roll_lanes, roll_rows, rolls_in_lanes
 from mjls_gym.simulation.workspace import Workspace, aligned
 from mjls_gym.system import JumpSystem
 
@@ -25,11 +25,11 @@ class Simulator:
     def __init__(self, system: JumpSystem, state_limit: float) -> None:
         self._system, self._limit = system, state_limit
         n, d, k = system.B.shape
+        # A step draws a normal number for each input, then one for each source of noise.
         self._sources: int = k + system.noise_matrix.shape[2]
-        self.lanes = kernels.prefers_lanes(n, d, k) and d + self._sources <= LOCAL_VECTORS
-        self._first_thresholds = _thresholds(system.initial_mode)
-        self._thresholds = _thresholds(system.transition)
-        self._start_factor = _factor(system.initial_moment[None])[0]
+        self.lanes = rolls_in_lanes(n, d, k, self._sources)
+        self._thresholds = mode_thresholds(system.transition)
+        self._starts = StartDistribution(system, _scaled_factor(system.initial_moment[None])[0])
 
         # A diagonal cost is a weighted sum of the squares of x and u. Any other is |y|², with
         # y = factor @ (x, u), which doubles the outputs of a step.
@@ -39,7 +39,7 @@ class Simulator:
             self._cost_factor = np.zeros((n, 0, d + k))
             self._weights = np.hstack([diagonal[:, :d], np.zeros((n, d)), diagonal[:, d:]])
         else:
-            self._cost_factor = _factor(stage)
+            self._cost_factor = _scaled_factor(stage)
             self._weights = np.hstack([np.zeros((n, 2 * d + k)), np.ones((n, d + k))])
 
     def numbers_per_step(self) -> int:
@@ -63,7 +63,7 @@ class Simulator:
         with np.errstate(over="ignore"):  # Gains past float32 show as a divergence.
             if self.lanes:
                 return maps.astype(dtype), self._weights.astype(dtype)
-            columns = padded(outputs, np.dtype(dtype).itemsize)
+            columns = tiles.padded_width(outputs, np.dtype(dtype).itemsize)
             transposed = aligned((n, maps.shape[2], columns), dtype)
             transposed[:, :, :outputs] = maps.swapaxes(1, 2)
         return transposed, np.pad(self._weights, [(0, 0), (0, columns - outputs)]).astype(dtype)
@@ -72,18 +72,14 @@ class Simulator:
         self, loop: Loop, count: int, horizon: int, rng: np.random.Generator, workspace: Workspace
     ) -> Episodes:
         """`count` new episodes, which live in `workspace`."""
-        box, shape = self._system.initial_box, (count, self._system.n_states)
-        if box is None:
-            starts = rng.standard_normal(shape) @ self._start_factor
-        else:
-            starts = (2 * rng.random(shape) - 1) * box
-        state = generator.new_state(rng)
+        starts = self._starts.states(count, rng)
+        generator_state = random_numbers.new_state(rng)
 
         modes = workspace.array("modes", (horizon + 1, count), np.int32)
-        modes[0] = self._first_thresholds.searchsorted(rng.random(count), side="right")
-        size, block = horizon * count * self._sources, 2 * generator.STREAMS
+        modes[0] = self._starts.modes(count, rng)
+        size, block = horizon * count * self._sources, 2 * random_numbers.STREAMS
         normals = workspace.array("normals", (math.ceil(size / block) * block,), loop[0].dtype)
-        generator.fill_modes_and_normals(state, self._thresholds, modes, normals)
+        random_numbers.fill_modes_and_normals(generator_state, self._thresholds, modes, normals)
         normals = self._time_first(normals[:size], horizon, count)
         return self.roll(loop, starts, modes, normals, workspace)
 
@@ -105,17 +101,14 @@ class Simulator:
         if self.lanes:
             x, u = states.swapaxes(1, 2), actions.swapaxes(1, 2)
             draws = np.ascontiguousarray(normals.swapaxes(1, 2), dtype)
-            sizes = dimensions(n, d, k, self._sources, loop[0].shape[1], steps=count * horizon)
-            energy = kernels.roll_lanes(*loop, modes, draws, x, u, costs, sizes)
+            sizes = simd.size_arguments(n, d, k, self._sources, loop[0].shape[1], steps=costs.size)
+            squared_norm = roll_lanes(*loop, modes, draws, x, u, costs, sizes)
         else:
-            _, depth, columns = loop[0].shape
-            inputs, outputs = aligned((HEIGHT, depth), dtype), aligned((HEIGHT, columns), dtype)
+            scratch = [aligned((tiles.ROWS, width), dtype) for width in loop[0].shape[1:]]
             normals = np.ascontiguousarray(normals, dtype)
-            energy = kernels.roll_rows(
-                *loop, modes, normals, states, actions, costs, inputs, outputs
-            )
+            squared_norm = roll_rows(*loop, modes, normals, states, actions, costs, *scratch)
         record = states, modes, actions, normals[:, :, :k], costs
-        if math.sqrt(energy) <= self._limit:
+        if math.sqrt(squared_norm) <= self._limit:  # Then no state can have passed the limit.
             lengths = np.full(count, horizon)
             return Episodes(*record, lengths, np.zeros(count, bool), count * horizon)
         return end_at_limit(*record, self._limit)
@@ -127,17 +120,9 @@ class Simulator:
         return flat.reshape(steps, count, -1)
 
 
-def _thresholds(laws: Array) -> Array:
-    """Cumulative laws without their last entry, which round-off must not leave short of 1."""
-    cumulative = np.cumsum(laws, axis=-1)
-    return np.ascontiguousarray((cumulative / cumulative[..., -1:])[..., :-1])
-
-
-def _factor(matrices: Array) -> Array:
+def _scaled_factor(matrices: Array) -> Array:
     """F with FᵀF equal to each positive semidefinite matrix, accurate whatever its units."""
     scale = np.sqrt(abs(np.einsum("nii->ni", matrices)))
     scale[scale == 0] = 1
-    values, vectors = np.linalg.eigh(matrices / scale[:, :, None] / scale[:, None, :])
-    root = (vectors * np.sqrt(values.clip(0))[:, None, :]) @ vectors.swapaxes(1, 2)
-    factor: Array = root * scale[:, None, :]
-    return factor
+    unit_diagonal = matrices / scale[:, :, None] / scale[:, None, :]
+    return np.asarray(symmetric_root(unit_diagonal) * scale[:, None, :])

@@ -8,14 +8,15 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mjls_gym.arrays import Array
-from mjls_gym.simulation.simd import CACHE_LINE
+from mjls_gym.simulation.kernels.simd import CACHE_LINE_BYTES
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Zeros that start on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.full(size + CACHE_LINE, 0, np.uint8)  # Unlike np.zeros, this asks for huge pages.
-    start = -memory.ctypes.data % CACHE_LINE
+    # Unlike np.zeros, np.full asks for huge pages.
+    memory = np.full(size + CACHE_LINE_BYTES, 0, np.uint8)
+    start = -memory.ctypes.data % CACHE_LINE_BYTES
     return memory[start : start + size].view(dtype).reshape(shape)
 
 

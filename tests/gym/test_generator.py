@@ -3,12 +3,13 @@ import pytest
 from scipy import stats
 
 from mjls_gym import random_system
-from mjls_gym.simulation import generator, plain
-from mjls_gym.simulation.generator import STREAMS
+from mjls_gym.simulation import plain
+from mjls_gym.simulation.kernels import random_numbers
+from mjls_gym.simulation.kernels.random_numbers import STREAMS
 
 
 def new_state(seed=0):
-    return generator.new_state(np.random.default_rng(seed))
+    return random_numbers.new_state(np.random.default_rng(seed))
 
 
 def test_every_stream_gives_the_known_output_of_xoshiro256_plus_plus():
@@ -17,16 +18,16 @@ def test_every_stream_gives_the_known_output_of_xoshiro256_plus_plus():
     known += [9973669472204895162, 14011001112246962877, 12406186145184390807]
     state = np.repeat(np.array([1, 2, 3, 4], np.uint64), STREAMS)
     out = np.empty((len(known), STREAMS))
-    generator.fill_uniform(state.copy(), out.ravel())
-    assert [generator.next_word(state, 5) for _ in known] == known
+    random_numbers.fill_uniform(state.copy(), out.ravel())
+    assert [random_numbers.next_word(state, 5) for _ in known] == known
     assert ([(word >> 12) / 2**52 for word in known] == out.T).all()
 
 
 def test_normals_are_the_box_muller_transform_to_round_off():
     state, out = new_state(), np.empty((40, 2, STREAMS))
-    generator.fill_normal(state.copy(), out.ravel())
+    random_numbers.fill_normal(state.copy(), out.ravel())
     words = np.array(
-        [[generator.next_word(state, s) for s in range(STREAMS)] for _ in range(80)], np.uint64
+        [[random_numbers.next_word(state, s) for s in range(STREAMS)] for _ in range(80)], np.uint64
     )
     units = (words >> np.uint64(12)) / 2**52
     quarters = (words[1::2] >> np.uint64(10)) & np.uint64(3)
@@ -39,7 +40,7 @@ def test_normals_are_the_box_muller_transform_to_round_off():
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_normals_have_the_right_law_tails_included(dtype):
     out = np.empty(2**21, dtype)
-    generator.fill_normal(new_state(1), out)
+    random_numbers.fill_normal(new_state(1), out)
     assert stats.kstest(out, "norm").pvalue > 1e-3
     tail = int((abs(out) > 4).sum())
     assert stats.binomtest(tail, out.size, 2 * stats.norm.sf(4)).pvalue > 1e-3
@@ -50,7 +51,7 @@ def test_normals_have_the_right_law_tails_included(dtype):
 
 def test_uniforms_have_the_right_law():
     out = np.empty(2**18)
-    generator.fill_uniform(new_state(2), out)
+    random_numbers.fill_uniform(new_state(2), out)
     assert stats.kstest(out, "uniform").pvalue > 1e-3
 
 
@@ -61,10 +62,10 @@ def test_mode_paths_equal_plain_numpy_on_the_same_numbers(n):
     transition /= transition.sum(axis=1, keepdims=True)
     system = random_system(n, 1, 1).replace(transition=transition)
     uniforms = rng.random((60, STREAMS))
-    generator.fill_uniform(new_state(), uniforms[1:].ravel())
+    random_numbers.fill_uniform(new_state(), uniforms[1:].ravel())
     expected = plain.mode_paths(system, uniforms[:, :100])
     modes = np.zeros_like(expected)
     modes[0] = expected[0]
-    generator.fill_modes(new_state(), transition.cumsum(axis=1)[:, :-1].copy(), modes)
+    random_numbers.fill_modes(new_state(), transition.cumsum(axis=1)[:, :-1].copy(), modes)
     np.testing.assert_array_equal(modes, expected)
     assert (transition[modes[:-1], modes[1:]] > 0).all()

@@ -8,7 +8,7 @@ from pathlib import Path
 import numba
 import pytest
 
-from mjls_gym.simulation import cache, jit
+from mjls_gym.simulation.kernels import cache, jit
 
 # The kernel inlines a function of another package, which reads a constant from a third file.
 SOURCES = {

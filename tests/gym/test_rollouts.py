@@ -4,7 +4,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import mjls_gym
-from mjls_gym.simulation import plain, simd
+from mjls_gym.simulation import plain
+from mjls_gym.simulation.kernels import simd
 from mjls_gym.simulation.rollouts import Simulator
 from mjls_gym.simulation.workspace import Workspace
 

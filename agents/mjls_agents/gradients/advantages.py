@@ -7,9 +7,9 @@ import numpy as np
 from mjls_agents.gradients.batch import Batch
 from mjls_agents.gradients.compatible import fit_advantage
 from mjls_agents.gradients.critic import Critic, fit_critic
-from mjls_agents.moments import baseline_advantages
 from mjls_agents.sampling import Episodes
 from mjls_gym.arrays import Array
+from mjls_gym.simulation.moments import baseline_advantages
 
 FROM_RETURNS = ("total_return", "reward_to_go", "baseline")
 FROM_FIT = ("q_function", "advantage")

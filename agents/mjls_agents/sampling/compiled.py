@@ -6,26 +6,20 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
-from numba.core import config
 
 from mjls_agents.sampling.sampler import Request, Sampler, T
 from mjls_agents.sampling.spaces import Env, Spaces, layers
 from mjls_agents.sampling.threads import ordered_map
 from mjls_gym.envs import JumpEnv, JumpVectorEnv
 from mjls_gym.simulation.episodes import Episodes
-from mjls_gym.simulation.jit import JIT_ENABLED
+from mjls_gym.simulation.kernels.jit import JIT_ENABLED, thread_count
 from mjls_gym.simulation.rollouts import Simulator
 from mjls_gym.simulation.workspace import Workspace
 
 # The chunks in flight share this much memory, even if that leaves cores idle.
 _MEMORY_BYTES = 1400 * 2**20
 # Below this many stored numbers, a batch is over before threads would have started.
-_WORTH_THREADS = 200_000
-
-
-def _threads() -> int:
-    """All cores, by default. `numba.get_num_threads` would fix multiprocessing's start method."""
-    return int(vars(config)["NUMBA_NUM_THREADS"])
+_LEAST_NUMBERS_FOR_THREADS = 200_000
 
 
 def is_transparent(env: Env) -> bool:
@@ -56,9 +50,10 @@ class CompiledSampler(Sampler):
         loop = simulator.close_loop(request.gains, request.sigma, request.dtype)
         numbers = simulator.numbers_per_step()
         _, size = next(request.chunks(numbers))
-        fit = _MEMORY_BYTES // (size * request.horizon * numbers * request.dtype.itemsize)
-        threads = max(1, min(_threads(), fit, -(-request.episodes // size)))
-        if request.episodes * request.horizon * numbers < _WORTH_THREADS:
+        chunk_bytes = size * request.horizon * numbers * request.dtype.itemsize
+        chunks = -(-request.episodes // size)
+        threads = max(1, min(thread_count(), _MEMORY_BYTES // chunk_bytes, chunks))
+        if request.episodes * request.horizon * numbers < _LEAST_NUMBERS_FOR_THREADS:
             threads = 1
         self._workspaces = (self._workspaces + [Workspace() for _ in range(threads)])[:threads]
 

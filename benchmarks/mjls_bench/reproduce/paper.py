@@ -19,7 +19,7 @@ from mjls_agents.estimator import estimate
 from mjls_agents.sampling import make_sampler
 from mjls_bench.agents import AGENTS
 from mjls_bench.revisions import check_revisions, inherited_learners, present_revisions
-from mjls_gym.simulation.simd import UNROLL_AFTER
+from mjls_gym.simulation.kernels.simd import UNROLL_AFTER
 from mjls_gym.system import JumpSystem
 
 _SMALL = AGENTS["npg-paper"].settings

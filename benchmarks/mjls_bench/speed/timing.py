@@ -6,7 +6,7 @@ import statistics
 import time
 from collections.abc import Callable
 
-from mjls_gym.simulation.jit import JIT_ENABLED
+from mjls_gym.simulation.kernels.jit import JIT_ENABLED
 
 # Does some work, and returns how many units (steps, operations) that was.
 Work = Callable[[], int]

@@ -15,8 +15,8 @@ from mjls_bench.text import short_number
 from mjls_gym.arrays import Array
 from mjls_gym.simulation import plain
 from mjls_gym.simulation.episodes import Episodes
-from mjls_gym.simulation.kernels import prefers_lanes
-from mjls_gym.simulation.simd import UNROLL_AFTER
+from mjls_gym.simulation.kernels.rollouts import prefers_lanes
+from mjls_gym.simulation.kernels.simd import UNROLL_AFTER
 from mjls_gym.system import JumpSystem
 
 # A small system is timed so many steps at once that the first call compiles its unrolled kernels.

@@ -10,12 +10,17 @@ import numba
 import numpy as np
 from numba.core import config
 
-from mjls_gym.simulation.cache import KernelCache
+from mjls_gym.simulation.kernels.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Under NUMBA_DISABLE_JIT=1 kernels run as Python, which those that use `simd` cannot do.
 JIT_ENABLED = not vars(config)["DISABLE_JIT"]
+
+
+def thread_count() -> int:
+    """All cores, by default. `numba.get_num_threads` would fix multiprocessing's start method."""
+    return int(vars(config)["NUMBA_NUM_THREADS"])
 
 
 def kernel(function: Function, **options: Any) -> Function:

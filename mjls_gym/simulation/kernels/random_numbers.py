@@ -13,12 +13,14 @@ import math
 import numpy as np
 
 from mjls_gym.arrays import Array
-from mjls_gym.simulation.jit import fused_kernel, kernel
+from mjls_gym.simulation.kernels.jit import fused_kernel, kernel
 
-STREAMS = 128
+STREAMS = 128  # Enough for a vectorised loop at any register width. A seed's numbers depend on it.
+# Up to this many modes, trying every threshold on all episodes at once is faster than a search.
+_FEW_MODES = 4
 
-_ONE = np.uint64(0x3FF0000000000000)
-_ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
+_BITS_OF_ONE = np.uint64(0x3FF0000000000000)
+_BITS_OF_ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 # Series in z², highest power first, each to round-off on the range where it is used.
 _ATANH = tuple(1 / (2 * i + 1) for i in reversed(range(10)))
 _SINE = tuple((-1) ** i / math.factorial(2 * i + 1) for i in reversed(range(8)))
@@ -31,27 +33,27 @@ def new_state(rng: np.random.Generator) -> Array:
 
 
 @kernel
-def _rotated(word: np.uint64, bits: int) -> np.uint64:
+def _rotate_left(word: np.uint64, bits: int) -> np.uint64:
     return (word << np.uint64(bits)) | (word >> np.uint64(64 - bits))
 
 
 @kernel
 def next_word(state: Array, stream: int) -> np.uint64:
-    """Advance one stream."""
+    """Advance one stream by a step of xoshiro256++, whose shifts and rotations these are."""
     a, b = state[stream], state[STREAMS + stream]
     c, d = state[2 * STREAMS + stream] ^ a, state[3 * STREAMS + stream]
-    word: np.uint64 = _rotated(a + d, 23) + a
+    word: np.uint64 = _rotate_left(a + d, 23) + a
     d ^= b
     state[stream], state[STREAMS + stream] = a ^ d, b ^ c
     state[2 * STREAMS + stream] = c ^ (b << np.uint64(17))
-    state[3 * STREAMS + stream] = _rotated(d, 45)
+    state[3 * STREAMS + stream] = _rotate_left(d, 45)
     return word
 
 
 @kernel
-def _unit(word: np.uint64) -> float:
+def _to_uniform(word: np.uint64) -> float:
     """The top 52 bits as a number in [0, 1)."""
-    return float(np.uint64((word >> np.uint64(12)) | _ONE).view(np.float64)) - 1.0
+    return float(np.uint64((word >> np.uint64(12)) | _BITS_OF_ONE).view(np.float64)) - 1.0
 
 
 @fused_kernel
@@ -66,7 +68,7 @@ def _series(coefficients: tuple[float, ...], z: float) -> float:
 def _log(x: float) -> float:
     # x = m · 2ᵉ with m in [√½, √2), and log m = 2 atanh((m - 1) / (m + 1)).
     bits = np.float64(x).view(np.int64)
-    exponent = (bits - _ROOT_HALF) >> 52
+    exponent = (bits - _BITS_OF_ROOT_HALF) >> 52
     m = np.int64(bits - (exponent << 52)).view(np.float64)
     z = (m - 1.0) / (m + 1.0)
     return float(np.int32(exponent) * math.log(2.0) + 2.0 * z * _series(_ATANH, z))
@@ -78,7 +80,7 @@ def fill_uniform(state: Array, out: Array) -> None:
     for start in range(0, out.size, STREAMS):
         block = out[start:]
         for stream in range(STREAMS):
-            block[stream] = _unit(next_word(state, stream))
+            block[stream] = _to_uniform(next_word(state, stream))
 
 
 @fused_kernel
@@ -88,16 +90,16 @@ def fill_normal(state: Array, out: Array) -> None:
     for start in range(0, out.size, 2 * STREAMS):
         block = out[start:]
         for stream in range(STREAMS):
-            radii[stream] = math.sqrt(-2.0 * _log(1.0 - _unit(next_word(state, stream))))
+            radii[stream] = math.sqrt(-2.0 * _log(1.0 - _to_uniform(next_word(state, stream))))
         for stream in range(STREAMS):
-            # The top bits give an angle within ±45°, and two lower ones its quarter of the circle.
+            # The top 52 bits give an angle within ±45°. The next two add a half and a quarter turn.
             word = next_word(state, stream)
-            angle = (_unit(word) - 0.5) * (math.pi / 2)
-            radius = -radii[stream] if word & np.uint64(2048) else radii[stream]
+            angle = (_to_uniform(word) - 0.5) * (math.pi / 2)
+            radius = -radii[stream] if word & np.uint64(1 << 11) else radii[stream]
             x, y = radius * _series(_COSINE, angle), radius * angle * _series(_SINE, angle)
-            turn = word & np.uint64(1024)
-            block[stream] = -y if turn else x
-            block[STREAMS + stream] = x if turn else y
+            quarter_turn = word & np.uint64(1 << 10)
+            block[stream] = -y if quarter_turn else x
+            block[STREAMS + stream] = x if quarter_turn else y
 
 
 @kernel
@@ -109,25 +111,26 @@ def fill_modes(state: Array, thresholds: Array, modes: Array) -> None:
     """
     count, n = modes.shape[1], len(thresholds)
     uniforms = np.empty(-(-count // STREAMS) * STREAMS)
-    # Where in its row a search for a number in [i / n, (i + 1) / n) may start (Chen and Asau).
+    # The guide table of Chen and Asau: where a search for a number in [i / n, (i + 1) / n) may
+    # start. The margin of 1e-9 keeps round-off from placing that past the answer.
     guide = np.empty((n, n), np.int32)
     for mode in range(n):
         guide[mode] = np.searchsorted(thresholds[mode], (np.arange(n) - 1e-9) / n)
     for t in range(1, len(modes)):
         fill_uniform(state, uniforms)
-        now, after = modes[t - 1], modes[t]
-        if n <= 4:  # Few enough to try every threshold on every episode at once.
-            after[:] = 0
+        now, following = modes[t - 1], modes[t]
+        if n <= _FEW_MODES:
+            following[:] = 0
             for mode in range(n):
                 for threshold in thresholds[mode]:
                     for i in range(count):
-                        after[i] += (now[i] == mode) & (uniforms[i] >= threshold)
+                        following[i] += (now[i] == mode) & (uniforms[i] >= threshold)
         else:
             for i in range(count):
                 j = guide[now[i], int(uniforms[i] * n)]
                 while j < n - 1 and uniforms[i] >= thresholds[now[i], j]:
                     j += 1
-                after[i] = j
+                following[i] = j
 
 
 @kernel

@@ -3,7 +3,7 @@
 A step is one product: `maps[mode]` takes (x, normals) to (x', u, y). Its cost is a weighted sum of
 squares, `weights[mode]` of (x, x', u, y). `Simulator` builds the two so that this is the system's
 step and stage cost. Each kernel returns the sum of all |x'|², which bounds every state, or NaN if
-a cost overflowed.
+a cost overflowed. There are n modes, d states and k inputs, and N episodes of T steps.
 """
 
 from __future__ import annotations
@@ -13,30 +13,22 @@ from typing import Any
 import numpy as np
 
 from mjls_gym.arrays import Array
-from mjls_gym.simulation.jit import inner_kernel, kernel
-from mjls_gym.simulation.simd import (
-    fma,
-    item,
-    load,
-    local,
-    prefetch,
-    size,
-    store,
-    times,
-    total,
-    where_equal,
-    width,
-    zeros,
-)
-from mjls_gym.simulation.tiles import HEIGHT, copy, fetch, multiply
+from mjls_gym.simulation.kernels import simd, tiles
+from mjls_gym.simulation.kernels.jit import inner_kernel, kernel
+from mjls_gym.simulation.kernels.simd import element, fma, load, store, where_equal, width
+
+# Roughly the multiply-adds of a step in all modes, beyond which sorting by mode is faster.
+_MOST_LANE_PRODUCTS = 400
 
 
 def prefers_lanes(modes: int, states: int, inputs: int) -> bool:
-    """Whether working out every mode's step costs less than sorting the episodes by mode.
+    """Whether working out every mode's step costs less than sorting the episodes by mode."""
+    return modes * (states + inputs) ** 2 <= _MOST_LANE_PRODUCTS
 
-    The bound also keeps the sums of `mjls_agents.moments` within `LOCAL_VECTORS`.
-    """
-    return modes * (states + inputs) ** 2 <= 400
+
+def rolls_in_lanes(modes: int, states: int, inputs: int, normals: int) -> bool:
+    """Whether `roll_lanes` is the faster kernel, and a step's (x, normals) fit on its stack."""
+    return prefers_lanes(modes, states, inputs) and states + normals <= simd.STACK_VECTORS
 
 
 @kernel
@@ -48,60 +40,59 @@ def roll_lanes(
 
     Each lane of a vector follows one episode. Every mode's step is worked out for all lanes, and
     each keeps its own mode's: that is cheaper than gathering a few coefficients lane by lane.
-    `sizes` are the `dimensions` of modes, states, inputs, normals and outputs.
+    `sizes` are the `simd.size_arguments` of modes, states, inputs, normals and outputs.
     """
-    n, d, k = size(sizes[0]), size(sizes[1]), size(sizes[2])
-    sources, outputs = size(sizes[3]), size(sizes[4])
+    n, d, k = simd.size(sizes[0]), simd.size(sizes[1]), simd.size(sizes[2])
+    sources, outputs = simd.size(sizes[3]), simd.size(sizes[4])
     horizon, count = costs.shape
-    energy = zero = zeros(states, 2)
-    inputs = local(zero)
+    squared_norm = zero = simd.zeros(states, 2)
+    inputs = simd.stack_vectors(zero)
     for t in range(horizon):
         for first in range(0, count, width(zero)):
-            left = count - first
-            mode = load(modes, t * count + first, left, zero)
+            remaining = count - first
+            mode = load(modes, t * count + first, remaining, zero)
             for j in range(d):
-                inputs[j] = load(states, (t * d + j) * count + first, left, zero)
+                inputs[j] = load(states, (t * d + j) * count + first, remaining, zero)
             for j in range(sources):
-                inputs[d + j] = load(normals, (t * sources + j) * count + first, left, zero)
+                inputs[d + j] = load(normals, (t * sources + j) * count + first, remaining, zero)
             cost = zero
             for j in range(d):
                 weight = _select(mode, n, weights, j, d + outputs, zero)
-                cost = fma(weight, times(inputs[j], inputs[j]), cost)
+                cost = fma(weight, simd.times(inputs[j], inputs[j]), cost)
             for i in range(outputs):
                 value = zero
                 for m in range(n):
-                    own, row = zero, (m * outputs + i) * (d + sources)
+                    in_mode, row = zero, (m * outputs + i) * (d + sources)
                     for j in range(d + sources):
-                        own = fma(item(maps, row + j), inputs[j], own)
-                    value = where_equal(mode, m, own, value) if m else own
+                        in_mode = fma(element(maps, row + j), inputs[j], in_mode)
+                    value = where_equal(mode, m, in_mode, value) if m else in_mode
                 if i < d:
-                    store(states, ((t + 1) * d + i) * count + first, left, value)
-                    energy = fma(value, value, energy)
+                    store(states, ((t + 1) * d + i) * count + first, remaining, value)
+                    squared_norm = fma(value, value, squared_norm)
                 else:
                     if i < d + k:
-                        store(actions, (t * k + i - d) * count + first, left, value)
+                        store(actions, (t * k + i - d) * count + first, remaining, value)
                     weight = _select(mode, n, weights, d + i, d + outputs, zero)
-                    cost = fma(weight, times(value, value), cost)
-            store(costs, t * count + first, left, cost)
-            energy = fma(0, cost, energy)
-    return float(total(energy))
+                    cost = fma(weight, simd.times(value, value), cost)
+            store(costs, t * count + first, remaining, cost)
+            squared_norm = fma(0, cost, squared_norm)  # Zero times an infinite cost is NaN.
+    return float(simd.lane_sum(squared_norm))
 
 
 @inner_kernel
-def _select(mode: Any, n: int, table: Array, column: int, columns: int, zero: Any) -> Any:
-    """table[mode, column], lane by lane."""
+def _select(mode: Any, n: int, table: Array, column: int, columns: int, chosen: Any) -> Any:
+    """table[mode, column], lane by lane. `chosen` gives the type, and is overwritten."""
     for m in range(n):
-        zero = where_equal(mode, m, item(table, m * columns + column), zero)
-    return zero
+        chosen = where_equal(mode, m, element(table, m * columns + column), chosen)
+    return chosen
 
 
 @inner_kernel
-def _squares(
-    weights: Array, at: int, values: Array, start: int, count: int, sums: object
-) -> object:
+def _add_squares(weights: Array, row: int, values: Array, start: int, count: int, sums: Any) -> Any:
+    """`sums` plus weights[row + i] · values[start + i]² for i < `count`, spread over the lanes."""
     for i in range(0, count, width(sums)):
         value = load(values, start + i, count - i, sums)
-        sums = fma(load(weights, at + i, count - i, sums), times(value, value), sums)
+        sums = fma(load(weights, row + i, count - i, sums), simd.times(value, value), sums)
     return sums
 
 
@@ -121,73 +112,74 @@ def roll_rows(
     n, depth, columns = maps.shape
     _, count, k = actions.shape
     d, sources = states.shape[2], normals.shape[2]
-    energy = zero = zeros(states, 1)
-    tile = np.empty(HEIGHT, np.int64)
-    # A mode's queue is a ring of `count` places, of which `waiting` are taken from `head` on.
-    # It holds steps, numbered t · N + episode.
+    squared_norm = zero = simd.zeros(states, 1)
+    tile = np.empty(tiles.ROWS, np.int64)
+    # A mode's queue is a ring buffer with `queued[mode]` entries from `head[mode]` on. An entry is
+    # an episode's next step, numbered t · N + episode, so the step after it is N higher.
     queues = np.empty((n, count), np.int64)
-    head, waiting = np.zeros(n, np.int64), np.zeros(n, np.int64)
+    head, queued = np.zeros(n, np.int64), np.zeros(n, np.int64)
     for episode in range(count):
-        _join(queues, head, waiting, modes[0, episode], episode)
-    following = _following(waiting, 0)
+        _enqueue(queues, head, queued, modes[0, episode], episode)
+    upcoming = _next_mode(queued, 0)
     while True:
-        m = following if waiting[following] else _following(waiting, following)
-        if not waiting[m]:
-            return float(total(energy))
-        rows, waiting[m] = waiting[m], 0
-        following = _following(waiting, m)
-        waiting[m] = rows
-        matrix, soon, at = maps[m], maps[following], m * (d + columns)
+        m = upcoming if queued[upcoming] else _next_mode(queued, upcoming)
+        if not queued[m]:
+            return float(simd.lane_sum(squared_norm))
+        # The mode to follow m is chosen now, as if m's queue were empty, to prefetch its matrix.
+        rows, queued[m] = queued[m], 0
+        upcoming = _next_mode(queued, m)
+        queued[m] = rows
+        matrix, next_matrix, offset = maps[m], maps[upcoming], m * (d + columns)
         while True:
-            rows = HEIGHT if waiting[m] >= HEIGHT else min(waiting[m], HEIGHT // 2)
-            waiting[m] -= rows
+            rows = tiles.ROWS if queued[m] >= tiles.ROWS else min(queued[m], tiles.HALF_ROWS)
+            queued[m] -= rows
             for r in range(rows):
                 tile[r] = step = queues[m, head[m]]
                 head[m] = head[m] + 1 if head[m] + 1 < count else 0
-                fetch(states, step * d, d)
-                fetch(normals, step * sources, sources)
+                tiles.prefetch_range(states, step * d, d)
+                tiles.prefetch_range(normals, step * sources, sources)
             for r in range(rows):
                 step = tile[r]
-                copy(inputs, r * depth, states, step * d, d)
-                copy(inputs, r * depth + d, normals, step * sources, sources)
-                fetch(states, (step + count) * d, d)
-                fetch(normals, (step + count) * sources, sources)
-                fetch(actions, step * k, k)
-                prefetch(costs, step)
-                prefetch(modes, step + count)
-            multiply(inputs, (0, depth, 1), matrix, depth, outputs, 0, rows, soon)
+                tiles.copy(inputs, r * depth, states, step * d, d)
+                tiles.copy(inputs, r * depth + d, normals, step * sources, sources)
+                tiles.prefetch_range(states, (step + count) * d, d)
+                tiles.prefetch_range(normals, (step + count) * sources, sources)
+                tiles.prefetch_range(actions, step * k, k)
+                simd.prefetch(costs, step)
+                simd.prefetch(modes, step + count)
+            tiles.multiply(inputs, (0, depth, 1), matrix, depth, outputs, 0, rows, next_matrix)
             for r in range(rows):
                 step, row = tile[r], r * columns
-                copy(states, (step + count) * d, outputs, row, d)
-                copy(actions, step * k, outputs, row + d, k)
+                tiles.copy(states, (step + count) * d, outputs, row, d)
+                tiles.copy(actions, step * k, outputs, row + d, k)
                 for i in range(0, d, width(zero)):
                     value = load(outputs, row + i, d - i, zero)
-                    energy = fma(value, value, energy)
-                cost = _squares(weights, at, inputs, r * depth, d, zero)
-                cost = _squares(weights, at + 2 * d, outputs, row + d, columns - d, cost)
-                costs.flat[step] = stage = total(cost)
-                energy = fma(stage, zero, energy)
+                    squared_norm = fma(value, value, squared_norm)
+                cost = _add_squares(weights, offset, inputs, r * depth, d, zero)
+                cost = _add_squares(weights, offset + 2 * d, outputs, row + d, columns - d, cost)
+                costs.flat[step] = stage_cost = simd.lane_sum(cost)
+                squared_norm = fma(stage_cost, zero, squared_norm)  # NaN if the cost is infinite.
                 if step + count < costs.size:
-                    _join(queues, head, waiting, item(modes, step + count), step + count)
-            if waiting[m] < HEIGHT // 2:
+                    _enqueue(queues, head, queued, element(modes, step + count), step + count)
+            if queued[m] < tiles.HALF_ROWS:
                 break
 
 
 @inner_kernel
-def _join(queues: Array, head: Array, waiting: Array, mode: int, step: int) -> None:
-    place, places = head[mode] + waiting[mode], queues.shape[1]
-    queues[mode, place if place < places else place - places] = step
-    waiting[mode] += 1
+def _enqueue(queues: Array, head: Array, queued: Array, mode: int, step: int) -> None:
+    tail, capacity = head[mode] + queued[mode], queues.shape[1]
+    queues[mode, tail if tail < capacity else tail - capacity] = step
+    queued[mode] += 1
 
 
 @inner_kernel
-def _following(waiting: Array, mode: int) -> int:
+def _next_mode(queued: Array, mode: int) -> int:
     """The next mode in turn whose queue fills a tile, or else the one with the longest queue."""
-    best = mode
-    for _ in range(len(waiting)):
-        mode = mode + 1 if mode + 1 < len(waiting) else 0
-        if waiting[mode] >= HEIGHT:
+    longest = mode
+    for _ in range(len(queued)):
+        mode = mode + 1 if mode + 1 < len(queued) else 0
+        if queued[mode] >= tiles.ROWS:
             return mode
-        if waiting[mode] > waiting[best]:
-            best = mode
-    return best
+        if queued[mode] > queued[longest]:
+            longest = mode
+    return longest

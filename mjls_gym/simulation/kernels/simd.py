@@ -2,7 +2,11 @@
 
 LLVM vectorises a simple loop by itself, but will not keep the sums of a loop nest in registers
 when the inner sizes are known only at run time. These few operations let a kernel say so. They
-emit portable LLVM vector code, which each processor splits into the registers it has.
+emit portable LLVM vector code, which each processor splits into the registers it has. A lane is
+one of a vector's numbers.
+
+Each operation is a numba intrinsic. It is called at compile time with the types of its arguments,
+and returns its signature and a function that emits its instructions.
 
 Offsets count elements from the start of a C-contiguous array, and are not checked.
 """
@@ -19,7 +23,7 @@ from numba.core.datamodel import models
 from numba.core.datamodel.registry import register_default
 from numba.core.extending import intrinsic
 
-from mjls_gym.simulation.jit import JIT_ENABLED
+from mjls_gym.simulation.kernels.jit import JIT_ENABLED
 
 
 def _register_file() -> tuple[int, int]:
@@ -33,11 +37,13 @@ def _register_file() -> tuple[int, int]:
     return 16, 4 if "+neon" in features else 2
 
 
-# The bytes of a register, and how many make the widest vector: six of those must fit at once.
-REGISTER_BYTES, WIDE = _register_file()
-
-CACHE_LINE = 64
-LOCAL_VECTORS = 512
+# The bytes of a register, and how many make the widest vector: a tile holds six such at once.
+REGISTER_BYTES, WIDEST = _register_file()
+CACHE_LINE_BYTES = 64
+# What `stack_vectors` gives, at most 64 KiB. Indices are not checked, so each kernel that calls it
+# stands beside a function that says whether a system fits.
+STACK_VECTORS = 512
+# The steps after which a process has shown that seconds of compiling for its sizes will pay.
 UNROLL_AFTER = 10_000_000 if JIT_ENABLED else 0
 
 _steps_done: Counter[tuple[int, ...]] = Counter()
@@ -56,32 +62,32 @@ class Vector(types.Type):
 @register_default(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
-        element = manager.lookup(vector.dtype).get_value_type()
-        models.PrimitiveModel.__init__(self, manager, vector, ir.VectorType(element, vector.size))
+        lane = manager.lookup(vector.dtype).get_value_type()
+        models.PrimitiveModel.__init__(self, manager, vector, ir.VectorType(lane, vector.size))
 
 
 def _operation(typer: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], intrinsic(prefer_literal=True)(typer))
 
 
-def _splat(builder: Any, value: Any, size: int) -> Any:
+def _broadcast(builder: Any, value: Any, size: int) -> Any:
     empty = ir.Constant(ir.VectorType(value.type, size), ir.Undefined)
     first = builder.insert_element(empty, value, _INT32(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, size), None))
 
 
-def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+def _as_vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
     """The arguments as vectors of the result's type; a number fills every lane."""
     vector = signature.return_type
     return [
         value
         if isinstance(kind, Vector)
-        else _splat(builder, context.cast(builder, value, kind, vector.dtype), vector.size)
+        else _broadcast(builder, context.cast(builder, value, kind, vector.dtype), vector.size)
         for kind, value in zip(signature.args, values, strict=True)
     ]
 
 
-def _call(builder: Any, name: str, vector: Any, result: Any, *values: Any, **options: Any) -> Any:
+def _llvm(builder: Any, name: str, vector: Any, result: Any, *values: Any, **options: Any) -> Any:
     """Call the LLVM intrinsic `name`, in which {} stands for the type `vector`."""
     name = name.format(f"v{vector.count}{vector.element.intrinsic_name}")
     kind = ir.FunctionType(result, [value.type for value in values])
@@ -101,7 +107,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, size: int)
 def _first_lanes(builder: Any, count: Any, size: int) -> tuple[Any, Any]:
     """Whether `count` covers all `size` lanes, and the mask of those that it does cover."""
     lanes = ir.Constant(ir.VectorType(_INT32, size), list(range(size)))
-    mask = builder.icmp_signed("<", lanes, _splat(builder, builder.trunc(count, _INT32), size))
+    mask = builder.icmp_signed("<", lanes, _broadcast(builder, builder.trunc(count, _INT32), size))
     return builder.icmp_signed(">=", count, _INT64(size)), mask
 
 
@@ -120,29 +126,29 @@ def zeros(_: Any, array: Any, registers: Any) -> Any:
 
 @_operation
 def size(_: Any, dimension: Any) -> Any:
-    """A dimension given as an integer, or as the length of a tuple: see `dimensions`."""
+    """A dimension given as an integer, or as the length of a tuple: see `size_arguments`."""
     if isinstance(dimension, types.BaseTuple):
         return types.int64(dimension), lambda *_: _INT64(len(dimension))
     return types.int64(types.int64), lambda context, builder, signature, values: values[0]
 
 
-def dimensions(*sizes: int, steps: int) -> tuple[Any, ...]:
+def size_arguments(*sizes: int, steps: int) -> tuple[Any, ...]:
     """`sizes` as arguments for a kernel that reads them with `size`, and works through `steps`.
 
     A tuple's length is part of its type, so as tuples they make numba compile the kernel for just
     these sizes, with its loops unrolled. That more than halves the time and changes no result. It
-    also takes seconds for each new system, so it waits until the process has shown a need.
+    also takes seconds for each new system, so it waits for `UNROLL_AFTER` steps at these sizes.
     """
     _steps_done[sizes] += steps
     return tuple((0,) * n for n in sizes) if _steps_done[sizes] > UNROLL_AFTER else sizes
 
 
 @_operation
-def local(_: Any, like: Any) -> Any:
-    """Room on the stack for `LOCAL_VECTORS` vectors; under unrolled loops they become registers."""
+def stack_vectors(_: Any, like: Any) -> Any:
+    """Room on the stack for `STACK_VECTORS` vectors; under unrolled loops they become registers."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        slots = cgutils.alloca_once(builder, ir.ArrayType(values[0].type, LOCAL_VECTORS))
+        slots = cgutils.alloca_once(builder, ir.ArrayType(values[0].type, STACK_VECTORS))
         return builder.bitcast(slots, values[0].type.as_pointer())
 
     return types.CPointer(like)(like), emit
@@ -168,7 +174,7 @@ def load(_: Any, array: Any, offset: Any, count: Any, like: Any) -> Any:
             with otherwise:
                 arguments = pointer, _INT32(1), mask, ir.Constant(vector, None)
                 name = "llvm.masked.load.{}.p0"
-                builder.store(_call(builder, name, vector, vector, *arguments), slot)
+                builder.store(_llvm(builder, name, vector, vector, *arguments), slot)
         loaded, wanted = builder.load(slot), context.get_value_type(like)
         if isinstance(array.dtype, types.Integer):
             return builder.sitofp(loaded, wanted)
@@ -194,14 +200,14 @@ def store(_: Any, array: Any, offset: Any, count: Any, vector: Any) -> Any:
                 builder.store(values[3], pointer, align=1)
             with otherwise:
                 arguments = values[3], pointer, _INT32(1), mask
-                _call(builder, "llvm.masked.store.{}.p0", kind, ir.VoidType(), *arguments)
+                _llvm(builder, "llvm.masked.store.{}.p0", kind, ir.VoidType(), *arguments)
         return context.get_dummy_value()
 
     return types.none(array, types.int64, types.int64, vector), emit
 
 
 @_operation
-def item(_: Any, array: Any, offset: Any) -> Any:
+def element(_: Any, array: Any, offset: Any) -> Any:
     """One element, without the wrap-around of negative indices that `array[i]` pays for."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -214,7 +220,7 @@ def item(_: Any, array: Any, offset: Any) -> Any:
 @_operation
 def line_length(_: Any, array: Any) -> Any:
     """The elements in a cache line."""
-    return types.int64(array), lambda *_: _INT64(CACHE_LINE * 8 // array.dtype.bitwidth)
+    return types.int64(array), lambda *_: _INT64(CACHE_LINE_BYTES * 8 // array.dtype.bitwidth)
 
 
 @_operation
@@ -223,8 +229,9 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer, vector = _address(context, builder, signature, values, 1)
-        arguments = builder.bitcast(pointer, cgutils.voidptr_t), _INT32(0), _INT32(2), _INT32(1)
-        _call(builder, "llvm.prefetch.p0", vector, ir.VoidType(), *arguments)
+        read, locality, data_cache = _INT32(0), _INT32(2), _INT32(1)
+        arguments = builder.bitcast(pointer, cgutils.voidptr_t), read, locality, data_cache
+        _llvm(builder, "llvm.prefetch.p0", vector, ir.VoidType(), *arguments)
         return context.get_dummy_value()
 
     return types.none(array, types.int64), emit
@@ -236,8 +243,8 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = values[2].type
-        vectors = _vectors(context, builder, signature, values)
-        return _call(builder, "llvm.fmuladd.{}", kind, kind, *vectors)
+        vectors = _as_vectors(context, builder, signature, values)
+        return _llvm(builder, "llvm.fmuladd.{}", kind, kind, *vectors)
 
     return c(a, b, c), emit
 
@@ -247,7 +254,7 @@ def times(_: Any, a: Any, b: Any) -> Any:
     """a · b. `a` may be a number."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.fmul(*_vectors(context, builder, signature, values))
+        return builder.fmul(*_as_vectors(context, builder, signature, values))
 
     return b(a, b), emit
 
@@ -257,20 +264,20 @@ def where_equal(_: Any, keys: Any, key: Any, chosen: Any, other: Any) -> Any:
     """`chosen` in the lanes where `keys` equals the number `key`, and `other` in the rest."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        keys, key, chosen, other = _vectors(context, builder, signature, values)
+        keys, key, chosen, other = _as_vectors(context, builder, signature, values)
         return builder.select(builder.fcmp_ordered("==", keys, key), chosen, other)
 
     return other(keys, key, chosen, other), emit
 
 
 @_operation
-def total(_: Any, vector: Any) -> Any:
+def lane_sum(_: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = values[0].type
         arguments = kind.element(-0.0), values[0]
         name = "llvm.vector.reduce.fadd.{}"
-        return _call(builder, name, kind, kind.element, *arguments, fastmath=("reassoc",))
+        return _llvm(builder, name, kind, kind.element, *arguments, fastmath=("reassoc",))
 
     return vector.dtype(vector), emit

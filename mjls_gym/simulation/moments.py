@@ -1,0 +1,70 @@
+"""The sums over a chunk of episodes from which policy gradients are made."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mjls_gym.arrays import Array
+from mjls_gym.simulation.episodes import Episodes
+from mjls_gym.simulation.kernels import simd, tiles
+from mjls_gym.simulation.kernels.baseline import baseline_advantages as baseline_advantages
+from mjls_gym.simulation.kernels.jit import JIT_ENABLED
+from mjls_gym.simulation.kernels.moments import BLOCK_STEPS, sum_lanes, sum_rows, sums_in_lanes
+from mjls_gym.simulation.workspace import aligned
+
+
+class Moments(NamedTuple):
+    """Sums over the steps spent in each mode, in float64. w is the weight of a time step.
+
+    Attributes:
+        states: (modes, states, states), Σ w x xᵀ.
+        scores: (modes, inputs, states), Σ w Ψ draw xᵀ.
+        spread: Σ w Ψ (|draw|² - inputs) over all modes, which gives the gradient in σ.
+        visits: (2, modes), Σ w and Σ w².
+    """
+
+    states: Array
+    scores: Array
+    spread: float
+    visits: Array
+
+
+def moments(episodes: Episodes, modes: int, weights: Array, psi: Array) -> Moments:
+    """The `Moments` of a chunk, for time weights (T,) and advantages Ψ (T, N)."""
+    states, draws, labels = episodes.states, episodes.draws, episodes.modes
+    horizon, _, k = draws.shape
+    d, dtype = states.shape[2], states.dtype
+    if episodes.lengths.min() < horizon:
+        recorded = episodes.recorded  # The other steps get the mode -1, which no sum takes.
+        labels, psi = np.where(recorded, labels[:-1], -1), np.where(recorded, psi, 0)
+    sums, visits = np.zeros((modes, d, d + k)), np.zeros((2, modes))
+    labels, psi = np.ascontiguousarray(labels, np.int32), np.ascontiguousarray(psi, dtype)
+    if not JIT_ENABLED:
+        spread = _sum_in_numpy(states, draws, labels, weights, psi, sums, visits)
+    elif sums_in_lanes(modes, d, k):
+        states, draws = (np.ascontiguousarray(array.swapaxes(1, 2)) for array in (states, draws))
+        sizes = simd.size_arguments(modes, d, k, steps=psi.size)
+        spread = sum_lanes(states, draws, labels, weights, psi, sums, visits, sizes)
+    else:
+        states, draws = np.ascontiguousarray(states), np.ascontiguousarray(draws)
+        columns = tiles.padded_width(d + k, dtype.itemsize)
+        scratch = [(BLOCK_STEPS + tiles.ROWS, d), (BLOCK_STEPS, columns), (tiles.ROWS, columns)]
+        left, right, out = (aligned(shape, dtype) for shape in scratch)
+        spread = sum_rows(states, draws, labels, weights, psi, sums, visits, left, right, out)
+    return Moments(sums[:, :, :d], sums[:, :, d:].swapaxes(1, 2), spread, visits)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _sum_in_numpy(
+    states: Array, draws: Array, modes: Array, weights: Array, psi: Array, sums: Array,
+    visits: Array,
+) -> float:  # fmt: skip
+    """What `sum_lanes` and `sum_rows` compute, for when the compiler is off."""
+    for mode in range(len(sums)):
+        steps = np.nonzero(modes[: len(psi)] == mode)
+        x, w = states[steps], weights[steps[0]]
+        sums[mode] = (x.T * w) @ np.hstack([x, psi[steps][:, None] * draws[steps]])
+        visits[:, mode] = w.sum(), w @ w
+    return float(weights @ (psi * ((draws**2).sum(axis=2) - draws.shape[2])).sum(axis=1))
