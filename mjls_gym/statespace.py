@@ -34,6 +34,21 @@ def from_state_space(
         period: The length of a step. Continuous models are sampled with it, the input held
             constant; discrete ones must already have it.
         **options: Further arguments of `JumpSystem`, such as `gamma` and `noise`.
+
+    Returns:
+        The `JumpSystem`, in discrete time.
+
+    Raises:
+        ValueError: A model is not in state-space form, a continuous one has no `period`, the
+            periods differ, or `JumpSystem` refuses the matrices.
+
+    Example:
+        >>> from scipy.signal import StateSpace
+        >>> from mjls_gym import from_state_space
+        >>> healthy, weak = StateSpace(0.0, 1.0, 1.0, 0.0), StateSpace(0.0, 0.5, 1.0, 0.0)
+        >>> transition = [[0.9, 0.1], [0.2, 0.8]]
+        >>> from_state_space([healthy, weak], 1, 1, transition, period=0.1).B.ravel()
+        array([0.1 , 0.05])
     """
     if hasattr(models, "A") or not isinstance(models, Iterable):
         raise ValueError("models must be a list with a state-space model for each mode.")

@@ -35,8 +35,20 @@ def packet_loss_system(
             1 − `loss`, which makes losses independent.
         hold: On a loss the actuator keeps its last input, in place of zero. That input is then
             appended to the state; it starts at zero and has no cost of its own.
-        options: Further keywords of `JumpSystem`, in the plant's sizes. The first mode follows
+        **options: Further keywords of `JumpSystem`, in the plant's sizes. The first mode follows
             the channel's stationary law unless `initial_mode` is given.
+
+    Returns:
+        A `JumpSystem` of two modes.
+
+    Raises:
+        ValueError: `loss` or `recovery` is not a probability, or `JumpSystem` refuses the rest.
+
+    Example:
+        >>> from mjls_gym import packet_loss_system
+        >>> system = packet_loss_system(A=1.2, B=1, Q=1, R=1, loss=0.25)
+        >>> system.B.ravel(), system.transition[0]
+        (array([1., 0.]), array([0.75, 0.25]))
     """
     loss = _probability("loss", loss)
     recovery = 1 - loss if recovery is None else _probability("recovery", recovery)
@@ -56,7 +68,7 @@ def cart_pole() -> JumpSystem:
     """
     gravity, cart, pole, half_length, period = 9.8, 1.0, 0.1, 0.5, 0.05
     total = cart + pole
-    # Accelerations as rows over (position, velocity, angle, angular velocity, force).
+    # Accelerations as extra_rows over (position, velocity, angle, angular velocity, force).
     angular = np.array([0, 0, gravity, 0, -1 / total]) / (half_length * (4 / 3 - pole / total))
     linear = (np.array([0, 0, 0, 0, 1]) - pole * half_length * angular) / total
     rates = np.array([[0, 1, 0, 0, 0], linear, [0, 0, 0, 1, 0], angular, np.zeros(5)])
@@ -67,23 +79,23 @@ def cart_pole() -> JumpSystem:
 
 def _with_held_input(plant: JumpSystem) -> JumpSystem:
     d, k = plant.n_states, plant.n_inputs
-    blank, rows = np.zeros((k, k)), [(0, 0), (0, k), (0, 0)]
-    drive = np.concatenate([plant.B, [np.eye(k), np.eye(k)]], axis=1)
-    A = np.array([block_diag(matrix, blank) for matrix in plant.A])
-    A[1, :, d:] = drive[1]
+    zero_block, extra_rows = np.zeros((k, k)), [(0, 0), (0, k), (0, 0)]
+    augmented_B = np.concatenate([plant.B, [np.eye(k), np.eye(k)]], axis=1)
+    A = np.array([block_diag(matrix, zero_block) for matrix in plant.A])
+    A[1, :, d:] = augmented_B[1]
     changes: dict[str, Any] = {
         "A": A,
-        "B": [drive[0], np.zeros_like(drive[1])],
-        "Q": [block_diag(matrix, blank) for matrix in plant.Q],
-        "N": np.pad(plant.N, rows),
-        "noise": np.pad(plant.noise_matrix, rows) if plant.noise_matrix.size else 0.0,
+        "B": [augmented_B[0], np.zeros_like(augmented_B[1])],
+        "Q": [block_diag(matrix, zero_block) for matrix in plant.Q],
+        "N": np.pad(plant.N, extra_rows),
+        "noise": np.pad(plant.noise_matrix, extra_rows) if plant.noise_matrix.size else 0.0,
     }
     if plant.gain_mask is not None:
         changes["gain_mask"] = np.pad(plant.gain_mask, [(0, 0), (0, 0), (0, k)], constant_values=1)
     if plant.initial_box is not None:
         changes["initial_box"] = np.pad(plant.initial_box, (0, k))
     else:
-        changes["initial_covariance"] = block_diag(plant.initial_moment, blank)
+        changes["initial_covariance"] = block_diag(plant.initial_moment, zero_block)
     return plant.replace(**changes)
 
 

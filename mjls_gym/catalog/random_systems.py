@@ -12,7 +12,9 @@ from mjls_gym.arrays import Array, count, positive
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory import closed_loop
 
-_DECIMALS = 6
+_DECIMALS = 6  # Of A and B.
+_ZERO_FRACTION = 0.25  # Of the entries of B.
+_TRANSITION_GRID = 2**24  # Multiples of one over a power of two add up exactly, in any order.
 
 
 def random_system(
@@ -20,8 +22,26 @@ def random_system(
 ) -> JumpSystem:
     """A system drawn like the paper's large example, with Q = R = I.
 
-    A is scaled so that `mjls_gym.spectral_radius` at zero gain is `spectral_radius`. Above 1 the
-    open loop is unstable; far above it, with few inputs, no controller may stabilise it.
+    Args:
+        modes: The number of modes.
+        states: The length of x.
+        inputs: The length of u.
+        seed: Below 2³². It gives the same system on every machine.
+        spectral_radius: A is scaled so that `mjls_gym.spectral_radius` at zero gain is this. Above
+            1 the open loop is unstable; far above it, with few inputs, no controller may
+            stabilise it.
+
+    Returns:
+        A `JumpSystem` without noise, whose modes tend to persist.
+
+    Raises:
+        ValueError: A size or the radius is not positive, or the seed is out of range.
+
+    Example:
+        >>> import mjls_gym
+        >>> system = mjls_gym.random_system(3, 4, 2, seed=1, spectral_radius=1.2)
+        >>> system.B.shape, round(mjls_gym.spectral_radius(system), 6)
+        ((3, 4, 2), 1.2)
     """
     radius = positive("spectral_radius", spectral_radius)
     sizes = count("modes", modes), count("states", states), count("inputs", inputs)
@@ -30,7 +50,7 @@ def random_system(
         raise ValueError(f"seed must be below 2**32, got {seed}.")
     system = draw_system(*sizes, seed)
     factor = np.sqrt(radius / closed_loop.spectral_radius(system))
-    return system.replace(A=float(f"{factor:.9e}") * system.A)
+    return system.replace(A=float(f"{factor:.9e}") * system.A)  # Ten digits agree on any machine.
 
 
 def draw_system(modes: int, states: int, inputs: int, seed: int) -> JumpSystem:
@@ -38,9 +58,8 @@ def draw_system(modes: int, states: int, inputs: int, seed: int) -> JumpSystem:
     stream = np.random.RandomState(seed)
     A = np.array([_contraction(stream, states) for _ in range(modes)])
     B = stream.standard_normal((modes, states, inputs))
-    # A quarter of the entries are zero, but never the whole of an input's column.
-    dropped = (stream.random_sample(B.shape) < 0.25) & (abs(B) < abs(B).max(axis=1, keepdims=True))
-    B[dropped] = 0.0
+    is_largest = abs(B) == abs(B).max(axis=1, keepdims=True)  # Kept, so that every input acts.
+    B[(stream.random_sample(B.shape) < _ZERO_FRACTION) & ~is_largest] = 0.0
     A, B = A.round(_DECIMALS), B.round(_DECIMALS)
     return JumpSystem(A, B, np.eye(states), np.eye(inputs), _sticky_transition(stream, modes))
 
@@ -50,7 +69,7 @@ def _contraction(stream: np.random.RandomState, states: int) -> Array:
     poles, i = np.zeros((states, states)), 0
     while i < states:
         kind, size, angle = stream.random_sample(3)
-        size = 0.001 + 0.998 * size
+        size = 0.001 + 0.998 * size  # Rounding A cannot carry such a pole to the unit circle.
         if kind < 0.5 or i == states - 1:
             poles[i, i] = size if angle < 0.5 else -size
             i += 1
@@ -67,7 +86,7 @@ def _contraction(stream: np.random.RandomState, states: int) -> Array:
 def _sticky_transition(stream: np.random.RandomState, modes: int) -> Array:
     """Row i is Dirichlet, with weight `modes` on i and 1 elsewhere."""
     weights = stream.standard_gamma(1 + (modes - 1) * np.eye(modes))
-    # Multiples of a power of two add up exactly, in any order.
-    transition: Array = np.ceil(weights / weights.sum(axis=1, keepdims=True) * 2**24) / 2**24
+    probabilities = weights / weights.sum(axis=1, keepdims=True)
+    transition: Array = np.ceil(probabilities * _TRANSITION_GRID) / _TRANSITION_GRID
     transition[np.diag_indices(modes)] += 1 - transition.sum(axis=1)
     return transition

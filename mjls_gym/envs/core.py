@@ -23,7 +23,9 @@ from mjls_gym.simulation.stepping import FLOAT32_MAX, Stepper
 from mjls_gym.system import JumpSystem
 
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 20}
-EPISODE_STEPS = 500
+EPISODE_STEPS = 500  # The default time limit is the horizon of the paper's rollouts.
+
+SystemSource = JumpSystem | StrPath | Mapping[str, Any] | None
 
 # Assigning one of these would read back and change nothing, so it is refused with this advice.
 _FIXED_SETTINGS = {
@@ -57,18 +59,10 @@ class JumpCore:
     _spec: EnvSpec | None = None
 
     def __init__(
-        self,
-        copies: int,
-        system: JumpSystem | StrPath | Mapping[str, Any] | None,
-        *,
-        noise: ArrayLike | None = None,
-        gamma: float | None = None,
-        action_limit: float = 1.0,
-        state_limit: float | None = None,
-        observation: str = "dict",
-        render_mode: str | None = None,
-        **unknown: object,
-    ) -> None:
+        self, copies: int, system: SystemSource, noise: ArrayLike | None, gamma: float | None,
+        action_limit: float, state_limit: float | None, observation: str, render_mode: str | None,
+        unknown: Mapping[str, object],
+    ) -> None:  # fmt: skip
         if unknown:
             raise ValueError(
                 f"The environment has no setting {', '.join(map(repr, unknown))}. It takes noise, "
@@ -78,8 +72,7 @@ class JumpCore:
         system = _as_system(system)
         changes = {"noise": noise, "gamma": gamma}
         changes = {name: value for name, value in changes.items() if value is not None}
-        if changes:
-            system = system.replace(**changes)
+        system = system.replace(**changes) if changes else system
         self._layout = observation
         self._action_limit = limit = positive("action_limit", action_limit, most=FLOAT32_MAX)
         self._spaces: tuple[spaces.Space[Any], spaces.Space[Any]] = (
@@ -133,18 +126,22 @@ class JumpCore:
 
     @property
     def gamma(self) -> float:
+        """The discount. Rewards are not discounted."""
         return self.system.gamma
 
     @property
     def gain_mask(self) -> Array | None:
+        """Where a structured controller may have a gain, or None if it may anywhere."""
         return self.system.gain_mask
 
     @property
     def action_limit(self) -> float:
+        """Half the width of the action space."""
         return self._action_limit
 
     @property
     def state_limit(self) -> float:
+        """The bound on each entry of x, past which an episode ends."""
         return self._stepper.state_limit
 
     @property
@@ -162,16 +159,16 @@ class JumpCore:
         """The "x" and "mode" among the options of `reset`, checked, one for each copy."""
         options = options or {}
         start = {}
-        for name, like in (("x", self._stepper.x), ("mode", self._stepper.modes)):
+        for name, current in (("x", self._stepper.x), ("mode", self._stepper.modes)):
             if options.get(name) is not None:
                 value = real_array(f'options["{name}"]', options[name])
-                if value.shape not in (like.shape, like.shape[1:]):
-                    each = f", or {like.shape} for each copy" if len(like) > 1 else ""
+                if value.shape not in (current.shape, current.shape[1:]):
+                    each = f", or {current.shape} for each copy" if len(current) > 1 else ""
                     raise ValueError(
-                        f'options["{name}"]: expected shape {like.shape[1:]}{each}, '
+                        f'options["{name}"]: expected shape {current.shape[1:]}{each}, '
                         f"got {value.shape}."
                     )
-                start[name] = np.broadcast_to(value, like.shape)
+                start[name] = np.broadcast_to(value, current.shape)
         if "x" in start and abs(start["x"]).max() > self.state_limit:
             raise ValueError(
                 f'options["x"] is past the state limit of {self.state_limit:g}. Raise state_limit.'

@@ -29,11 +29,14 @@ def draw_trajectory(
     """Draw states on `above` and actions on `below`. Legends go to the right of the axes.
 
     Args:
+        above: The axes for the states.
+        below: The axes for the actions.
         x: (steps + 1, states) or (steps, states).
         actions: (steps, inputs); each is held until the next step.
         modes: One for each row of `x`.
         n_modes: The system's number of modes, which fixes their colours.
         first_step: The time of the first row.
+        legend: Whether to name the signals and the modes.
     """
     time = first_step + np.arange(len(x) + 1)
     held = np.concatenate([actions, actions[-1:]])

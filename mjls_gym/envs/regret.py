@@ -23,6 +23,23 @@ class RegretInfo(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     The discounted sum over an episode estimates C(π) − C*. It is computed from the state and the
     action that reach the system, so it may stand anywhere among other wrappers. It comes from the
     model: it is for learning curves, and a learner that reads it is not model-free.
+
+    Args:
+        env: A single environment of an MJLS id, under any wrappers.
+
+    Raises:
+        ValueError: `env` is another kind of environment.
+        UnstabilisableError: The system has no optimal controller to compare with.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> import mjls_gym
+        >>> env = mjls_gym.RegretInfo(gym.make("MJLS-small-v0"))
+        >>> gains = mjls_gym.solve(env.unwrapped.system).gains
+        >>> observation, _ = env.reset(seed=0)
+        >>> *_, info = env.step(-gains[observation["mode"]] @ observation["x"])
+        >>> round(info["regret"], 12)
+        0.0
     """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
@@ -33,7 +50,7 @@ class RegretInfo(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             )
         RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        self._meter = _Meter(env.unwrapped)
+        self._meter = _RegretMeter(env.unwrapped)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         self._meter.total[:] = 0
@@ -47,6 +64,22 @@ class VectorRegretInfo(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
 
     As with any vector info, `info["_regret"]` marks the copies that have a value, and under
     same-step autoreset an episode's last value is in `info["final_info"]`.
+
+    Args:
+        env: From `gym.make_vec` with an MJLS id, under any vector wrappers.
+
+    Raises:
+        ValueError: `env` is not the native vector environment.
+        UnstabilisableError: The system has no optimal controller to compare with.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> import mjls_gym
+        >>> envs = mjls_gym.VectorRegretInfo(gym.make_vec("MJLS-small-v0", 3))
+        >>> _ = envs.reset(seed=0)
+        >>> *_, info = envs.step([[0.0], [0.0], [0.0]])
+        >>> info["regret"] > 0
+        array([ True,  True,  True])
     """
 
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
@@ -56,7 +89,7 @@ class VectorRegretInfo(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
                 "For a single one, or each copy of a sync or async one, use RegretInfo."
             )
         super().__init__(env)
-        self._meter = _Meter(env.unwrapped)
+        self._meter = _RegretMeter(env.unwrapped)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         self._meter.total[:] = 0
@@ -68,7 +101,7 @@ class VectorRegretInfo(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
         return observations, rewards, terminated, truncated, info
 
 
-class _Meter:
+class _RegretMeter:
     """Adds up the regret of the steps that `env` takes, for each copy."""
 
     def __init__(self, env: JumpCore) -> None:

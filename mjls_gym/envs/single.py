@@ -7,10 +7,8 @@ from typing import Any
 import gymnasium as gym
 from numpy.typing import ArrayLike
 
-from mjls_gym.atomic import StrPath
-from mjls_gym.envs.core import METADATA, JumpCore
+from mjls_gym.envs.core import METADATA, JumpCore, SystemSource
 from mjls_gym.simulation.stepping import as_actions
-from mjls_gym.system import JumpSystem
 
 
 class JumpEnv(JumpCore, gym.Env[Any, Any]):
@@ -21,8 +19,8 @@ class JumpEnv(JumpCore, gym.Env[Any, Any]):
     time limit.
 
     Args:
-        system: A `JumpSystem`, or the path of a file for `load_system`.
-        noise: Replaces the system's noise.
+        system: A `JumpSystem`, a dict of its arguments, or the path of a file for `load_system`.
+        noise: Replaces the system's noise: ε for H = εI, or H itself.
         gamma: Replaces the system's discount.
         action_limit: The action space is ±`action_limit`, 1 by default. It tells learners the
             scale: actions are not clipped.
@@ -32,12 +30,40 @@ class JumpEnv(JumpCore, gym.Env[Any, Any]):
         observation: "dict" for {"x", "mode"}; "flat" for [one-hot(mode), x] or "features" for
             one-hot(mode) ⊗ x, both in float32.
         render_mode: "rgb_array", "human" or None.
+        **unknown: Any other keyword is refused, with a list of the right ones.
+
+    `system`, `gamma`, `gain_mask`, `action_limit`, `state_limit` and `observation` are read-only
+    attributes.
+
+    Raises:
+        ValueError: A setting is unknown or out of range, or the file does not hold a system.
+
+    Example:
+        >>> from mjls_gym import JumpSystem
+        >>> from mjls_gym.envs import JumpEnv
+        >>> env = JumpEnv(JumpSystem(A=0.5, B=1, Q=1, R=1, transition=1))
+        >>> _ = env.reset(seed=0, options={"x": [2.0]})
+        >>> observation, reward, terminated, truncated, info = env.step([1.0])
+        >>> observation["x"], reward
+        (array([2.]), -5.0)
     """
 
     metadata = METADATA
 
-    def __init__(self, system: JumpSystem | StrPath | None = None, **settings: Any) -> None:
-        super().__init__(1, system, **settings)
+    def __init__(
+        self,
+        system: SystemSource = None,
+        *,
+        noise: ArrayLike | None = None,
+        gamma: float | None = None,
+        action_limit: float = 1.0,
+        state_limit: float | None = None,
+        observation: str = "dict",
+        render_mode: str | None = None,
+        **unknown: object,
+    ) -> None:
+        settings = noise, gamma, action_limit, state_limit, observation, render_mode
+        super().__init__(1, system, *settings, unknown)
         self.metadata = dict(METADATA)
         self.observation_space, self.action_space = self._spaces
         self._action_shape = (self.system.n_inputs,)
@@ -45,23 +71,43 @@ class JumpEnv(JumpCore, gym.Env[Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        """Start an episode, and return its first observation and an empty info.
+
+        Args:
+            seed: Fixes the start, the modes and the noise, whatever the actions are.
+            options: "x", (states,), and "mode" set the start in place of a random one.
+
+        Raises:
+            ValueError: The start has the wrong shape or is out of range.
+        """
         start = self._read_start(options)
         super().reset(seed=seed)
         self._start(self.np_random, start)
-        return self._present(), {}
+        return self._observation(), {}
 
     def step(self, action: ArrayLike) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Apply `action`, (inputs,), unclipped.
+
+        Returns:
+            Gymnasium's (observation, reward, terminated, truncated, info). `terminated` and
+            `info["diverged"]` are true once the state has passed `state_limit`.
+
+        Raises:
+            ValueError: The action has the wrong shape or is not finite. Nothing has changed.
+        """
         if not self._started:
             raise gym.error.ResetNeeded("Call reset before step.")
         stepper = self._stepper
         diverged = stepper.advance(as_actions(action, self._action_shape), self.np_random) > 0
-        return self._present(), stepper.rewards.item(), diverged, False, {"diverged": diverged}
+        return self._observation(), stepper.rewards.item(), diverged, False, {"diverged": diverged}
 
     def render(self) -> Any:
+        """An RGB image, (480, 640, 3), under "rgb_array". Under "human" it updates a window."""
         frames = self._frames()
         return None if frames is None else frames[0]
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         self._close_viewer()
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
@@ -72,7 +118,8 @@ class JumpEnv(JumpCore, gym.Env[Any, Any]):
         self._refuse_if_fixed(name)
         return super().set_wrapper_attr(name, value, force=force)
 
-    def _present(self) -> Any:
+    def _observation(self) -> Any:
+        """The present observation. Gymnasium asks that a window is updated with each."""
         if self._render_mode == "human":
             self.render()
         return self._observe(self._stepper.x[0].copy(), self._stepper.modes[0])

@@ -14,11 +14,9 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from mjls_gym.arrays import Array, count
-from mjls_gym.atomic import StrPath
-from mjls_gym.envs.core import EPISODE_STEPS, METADATA, JumpCore
-from mjls_gym.system import JumpSystem
+from mjls_gym.envs.core import EPISODE_STEPS, METADATA, JumpCore, SystemSource
 
-_NEVER = 2**62
+_NEVER = 2**62  # A time limit that is never reached, yet can be added to the clock in int64.
 
 
 class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
@@ -29,10 +27,29 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
 
     Args:
         num_envs: The number of copies.
-        system: As for `JumpEnv`, whose other settings apply too.
+        system: A `JumpSystem`, a dict of its arguments, or the path of a file for `load_system`.
         max_episode_steps: Where episodes are truncated. As in `gym.make`, -1 is never and None is
             the default, 500.
         autoreset_mode: An `AutoresetMode` or its value: "NextStep", "SameStep" or "Disabled".
+        noise: Replaces the system's noise: ε for H = εI, or H itself.
+        gamma: Replaces the system's discount.
+        action_limit: Half the width of the action space. Actions are not clipped.
+        state_limit: An entry of x past it ends that copy's episode, as in `JumpEnv`.
+        observation: "dict", "flat" or "features", as in `JumpEnv`.
+        render_mode: "rgb_array" for an image of each copy, "human" to show the first, or None.
+        **unknown: Any other keyword is refused, with a list of the right ones.
+
+    Raises:
+        ValueError: A setting is unknown or out of range, or the file does not hold a system.
+
+    Example:
+        >>> from mjls_gym import JumpSystem
+        >>> from mjls_gym.envs import JumpVectorEnv
+        >>> envs = JumpVectorEnv(2, JumpSystem(A=0.5, B=1, Q=1, R=1, transition=1))
+        >>> _ = envs.reset(seed=0, options={"x": [[2.0], [4.0]]})
+        >>> observations, rewards, terminated, truncated, info = envs.step([[1.0], [0.0]])
+        >>> rewards
+        array([ -5., -16.])
     """
 
     metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -40,14 +57,21 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
     def __init__(
         self,
         num_envs: int = 1,
-        system: JumpSystem | StrPath | None = None,
+        system: SystemSource = None,
         *,
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        **settings: Any,
+        noise: ArrayLike | None = None,
+        gamma: float | None = None,
+        action_limit: float = 1.0,
+        state_limit: float | None = None,
+        observation: str = "dict",
+        render_mode: str | None = None,
+        **unknown: object,
     ) -> None:
         vars(self)["num_envs"] = count("num_envs", num_envs)
-        super().__init__(self.num_envs, system, **settings)
+        settings = noise, gamma, action_limit, state_limit, observation, render_mode
+        super().__init__(self.num_envs, system, *settings, unknown)
         self._has_default_limit = max_episode_steps is None
         self._set_time_limit(EPISODE_STEPS if max_episode_steps is None else max_episode_steps)
         self.metadata = dict(METADATA)
@@ -55,12 +79,12 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
         self.single_observation_space, self.single_action_space = self._spaces
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._everyone = np.ones(self.num_envs, bool)
+        self._all_copies = np.ones(self.num_envs, bool)
         # Deadlines on one clock, in place of a counter for each copy: most steps end no episode.
         self._clock = self._first_deadline = 0
         self._deadlines = np.zeros(self.num_envs, np.int64)
-        self._ended: Array | None = None
-        self._restart_random: np.random.Generator
+        self._ended: Array | None = None  # The copies that wait to be restarted, if any do.
+        self._restart_rng: np.random.Generator
 
     @property
     def max_episode_steps(self) -> int | None:
@@ -87,27 +111,38 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Any, dict[str, Any]]:
-        """Start all copies, or those in `options["reset_mask"]`.
+        """Start episodes, and return the observations of all copies and an empty info.
 
-        `options["x"]` and `options["mode"]` hold one start for all copies, or one for each.
+        Args:
+            seed: One seed, or one for each copy. Either fixes the batch as a whole.
+            options: "reset_mask", (copies,), picks the copies to start; by default all. "x" and
+                "mode" hold one start for all copies, or one for each.
+
+        Raises:
+            ValueError: A seed or an option has the wrong shape or is out of range.
         """
         start = self._read_start(options)
         where = self._read_mask(options)
-        seed = self._one_seed(seed)
+        seed = self._combined_seed(seed)
         if where.all():
             super().reset(seed=seed)
             if seed is not None or not self._started:
-                self._restart_random = _sibling(self.np_random)
+                self._restart_rng = _independent_generator(self.np_random)
             self._restart(self.np_random, start, where)
         elif self._started:
             if seed is not None:
-                self._restart_random = _sibling(seeding.np_random(seed)[0])
-            self._restart(self._restart_random, start, where)
+                self._restart_rng = _independent_generator(seeding.np_random(seed)[0])
+            self._restart(self._restart_rng, start, where)
         else:
             raise ResetNeeded("Reset all copies once before resetting some with reset_mask.")
-        return self._present(), {}
+        return self._observation(), {}
 
     def step(self, actions: ArrayLike) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
+        """Apply `actions`, (copies, inputs), and return what `JumpEnv.step` does, as arrays.
+
+        Raises:
+            ValueError: The actions have the wrong shape or are not finite. Nothing has changed.
+        """
         if not self._started:
             raise ResetNeeded("Call reset before step.")
         waiting = self._ended
@@ -120,13 +155,13 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
         diverged = stepper.step(actions, self.np_random)
         self._clock += 1
         rewards, terminated = stepper.rewards.copy(), stepper.diverged.copy()
-        stepped = self._everyone.copy()
+        stepped = self._all_copies.copy()
         if not diverged and waiting is None and self._clock < self._first_deadline:
             info = {"diverged": terminated.copy(), "_diverged": stepped}
-            return self._present(), rewards, terminated, np.zeros(self.num_envs, bool), info
+            return self._observation(), rewards, terminated, np.zeros(self.num_envs, bool), info
 
         if waiting is not None:
-            self._restart(self._restart_random, {}, waiting)
+            self._restart(self._restart_rng, {}, waiting)
             rewards[waiting], terminated[waiting], stepped[waiting] = 0.0, False, False
         truncated = self._deadlines <= self._clock
         ended = terminated | truncated
@@ -134,16 +169,18 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
         if ended.any():
             self._ended = ended
             if self.autoreset_mode is AutoresetMode.SAME_STEP:
-                final = self._final(ended, terminated)
-                self._restart(self._restart_random, {}, ended)
+                final = self._final_info(ended, terminated)
+                self._restart(self._restart_rng, {}, ended)
                 stepped[ended] = False
         info = masked_info("diverged", terminated, stepped) | final
-        return self._present(), rewards, terminated, truncated, info
+        return self._observation(), rewards, terminated, truncated, info
 
     def render(self) -> Any:
+        """An RGB image of each copy under "rgb_array". Under "human" it updates a window."""
         return self._frames()
 
     def close_extras(self, **kwargs: Any) -> None:
+        """Close the window, if there is one."""
         self._close_viewer()
 
     def _set_time_limit(self, steps: int) -> None:
@@ -157,7 +194,8 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
         if spec is not None and self._has_default_limit and not self._started:
             self._set_time_limit(spec.max_episode_steps or -1)
 
-    def _present(self) -> Any:
+    def _observation(self) -> Any:
+        """The present observation. Gymnasium asks that a window is updated with each."""
         if self._render_mode == "human":
             self.render()
         return self._observe(self._stepper.x.copy(), self._stepper.modes.copy())
@@ -167,10 +205,10 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
         self._deadlines[where] = self._clock + self._episode_steps
         self._first_deadline = int(self._deadlines.min())
         if self._ended is not None:
-            left = self._ended & ~where
-            self._ended = left if left.any() else None
+            waiting = self._ended & ~where
+            self._ended = waiting if waiting.any() else None
 
-    def _final(self, ended: Array, terminated: Array) -> dict[str, Any]:
+    def _final_info(self, ended: Array, terminated: Array) -> dict[str, Any]:
         """The last observation and info of the episodes that end in this step."""
         observations = np.full(self.num_envs, None, object)
         for copy in np.flatnonzero(ended):
@@ -184,7 +222,7 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
         }
 
     def _read_mask(self, options: dict[str, Any] | None) -> Array:
-        mask = np.asarray((options or {}).get("reset_mask", self._everyone))
+        mask = np.asarray((options or {}).get("reset_mask", self._all_copies))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise ValueError(
                 f'options["reset_mask"]: expected booleans of shape ({self.num_envs},), '
@@ -192,7 +230,7 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
             )
         return mask
 
-    def _one_seed(self, seed: Any) -> int | None:
+    def _combined_seed(self, seed: Any) -> int | None:
         if np.ndim(seed) == 0:
             return None if seed is None else count("seed", seed, least=0)
         if len(seed) != self.num_envs:
@@ -208,7 +246,7 @@ def masked_info(key: str, values: Array, mask: Array) -> dict[str, Any]:
     return {key: values * mask, f"_{key}": mask.copy()} if mask.any() else {}
 
 
-def _sibling(rng: np.random.Generator) -> np.random.Generator:
+def _independent_generator(rng: np.random.Generator) -> np.random.Generator:
     """An independent generator fixed by the state of `rng`, which stays as it is."""
     bits: Any = rng.bit_generator
     return np.random.Generator(bits.jumped())

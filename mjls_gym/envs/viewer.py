@@ -24,7 +24,7 @@ class Viewer:
         self._fps = fps
         self._steps: deque[tuple[Array, Array, Array]] = deque(maxlen=window)
         self._clock = 0
-        self._began = np.zeros(len(stepper.x), np.int64)
+        self._episode_starts = np.zeros(len(stepper.x), np.int64)
         self._figure: Figure | None = None
         stepper.listeners.append(self._record)
 
@@ -32,7 +32,7 @@ class Viewer:
         return self.__dict__ | {"_figure": None}
 
     def restart(self, rows: Array | slice) -> None:
-        self._began[rows] = self._clock
+        self._episode_starts[rows] = self._clock
 
     def frames(self) -> tuple[Array, ...]:
         """An RGB image, (480, 640, 3), for each copy."""
@@ -44,7 +44,7 @@ class Viewer:
             FigureCanvasAgg(self._figure)
         canvas: Any = self._figure.canvas
         frames = []
-        for copy in range(len(self._began)):
+        for copy in range(len(self._episode_starts)):
             self._draw(self._figure, copy)
             canvas.draw()
             frames.append(np.array(canvas.buffer_rgba())[..., :3].copy())
@@ -79,7 +79,7 @@ class Viewer:
         from mjls_gym.envs.drawing import draw_trajectory
 
         stepper = self._stepper
-        elapsed = self._clock - int(self._began[copy])
+        elapsed = self._clock - int(self._episode_starts[copy])
         steps = list(self._steps)[-elapsed:] if elapsed else []
         if not figure.axes:
             figure.subplots(2, sharex=True)

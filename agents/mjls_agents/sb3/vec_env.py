@@ -24,7 +24,20 @@ class JumpVecEnv(VecEnv):
         env_id: An id of this project.
         n_envs: The number of copies.
         seed: For the first reset. A model's own seed replaces it.
-        **keywords: For `gym.make_vec`.
+        **keywords: For `gym.make_vec`, such as `noise` and `max_episode_steps`.
+
+    Raises:
+        ValueError: `env_id` is not one of this project's, or the environment refuses a keyword.
+
+    Example:
+        >>> import numpy as np
+        >>> from mjls_agents.sb3 import JumpVecEnv
+        >>> env = JumpVecEnv("MJLS-small-v0", 4, seed=0, max_episode_steps=1)
+        >>> env.reset()["x"].shape
+        (4, 3)
+        >>> observations, rewards, dones, infos = env.step(np.zeros((4, 1)))
+        >>> dones.tolist()
+        [True, True, True, True]
     """
 
     effect_on_policy = "none"
@@ -81,6 +94,12 @@ class JumpVecEnv(VecEnv):
         return [getattr(self.env, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        """Set `attr_name` to `value` on the shared environment. `indices` must cover all copies.
+
+        Raises:
+            AttributeError: It is a setting, such as `noise`, that only a new environment can take.
+            ValueError: `indices` leaves out a copy.
+        """
         self._require_all(indices)
         setattr(self.env, attr_name, value)
         self.render_mode = self.env.render_mode
