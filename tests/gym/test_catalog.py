@@ -10,7 +10,7 @@ from mjls_gym.catalog import CATALOG
 # An id names one problem for good. If one of these changes, the change needs a new version.
 FINGERPRINTS = {
     "small": "9b9566d4cce92115",
-    "structured": "48bdc4ba8a7a06e0",
+    "structured": "e8c437151fe402a4",
     "large": "d30bcc51d394e52a",
     "samuelson": "0c89c08c54281821",
     "solar": "0aae1bced10821e2",
@@ -19,12 +19,28 @@ FINGERPRINTS = {
 }
 
 
+def fingerprint(system, action_limit):
+    """Of every argument of the system. One that is not in use adds nothing."""
+    arguments = system.to_dict() | {"N": system.N if system.N.any() else None}
+    first = ["A", "B", "Q", "R", "transition", "initial_mode", "initial_box", "noise", "gamma"]
+    parts = [*(arguments.pop(name) for name in first), action_limit]
+    for name, value in sorted(arguments.items()):
+        if value is not None:
+            parts += [list(name.encode()), value]
+    numbers = np.concatenate([np.ravel(part) for part in parts]) + 0.0  # Makes -0.0 into 0.0.
+    return hashlib.sha256(numbers.astype("<f8").tobytes()).hexdigest()[:16]
+
+
 @pytest.mark.parametrize("name", CATALOG)
 def test_an_id_keeps_its_numbers(name):
-    s = CATALOG[name].build()
-    parts = [s.A, s.B, s.Q, s.R, s.transition, s.initial_mode, s.initial_box, s.noise, s.gamma]
-    numbers = np.concatenate([*map(np.ravel, parts), [CATALOG[name].action_limit]]) + 0.0
-    assert hashlib.sha256(numbers.astype("<f8").tobytes()).hexdigest()[:16] == FINGERPRINTS[name]
+    assert fingerprint(CATALOG[name].build(), CATALOG[name].action_limit) == FINGERPRINTS[name]
+
+
+def test_the_fingerprint_covers_the_mask_and_the_cross_weight():
+    system = CATALOG["small"].build()
+    changes = [{}, {"N": [0.1, 0, 0]}, {"N": [0, 0.1, 0]}]
+    changes += [{"gain_mask": mask} for mask in ([0, 0, 0], [1, 0, 0], [1, 1, 1])]
+    assert len({fingerprint(system.replace(**change), 1) for change in changes}) == len(changes)
 
 
 def test_the_large_system_is_solved_and_stable_at_zero_gain():
