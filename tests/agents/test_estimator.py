@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import mjls_gym
-from mjls_agents.estimator import baseline_advantages, estimate
 from mjls_agents.moments import moments
+from mjls_agents.policy_gradient.paper import baseline_advantages, estimate
 from mjls_agents.sampling import make_sampler
 from mjls_gym.simulation import simd
 from mjls_gym.theory.closed_loop import finite_loop

@@ -8,8 +8,8 @@ import pytest
 
 import mjls_gym
 from mjls_agents import NPG, LearningError, ProjectedPG
-from mjls_agents.estimator import estimate
-from mjls_agents.gradients.advantages import ADVANTAGES, advantages
+from mjls_agents.policy_gradient.advantages import ADVANTAGES, advantages
+from mjls_agents.policy_gradient.paper import estimate
 from mjls_agents.sampling import make_sampler
 from mjls_gym.theory.iterations import iterate
 

@@ -11,7 +11,7 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import FlattenObservation, TransformReward
 from gymnasium.wrappers.vector import DictInfoToList
 
-from mjls_agents.estimator import estimate
+from mjls_agents.policy_gradient.paper import estimate
 from mjls_agents.sampling import compiled, make_sampler
 from mjls_agents.sampling.compiled import CompiledSampler
 from mjls_agents.sampling.threads import ordered_map

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 import mjls_gym
 from mjls_agents import NPG, LearningError, ProjectedPG
-from mjls_agents.gradients import adaptive, tuning
-from mjls_agents.gradients.advantages import ADVANTAGES, from_critic
-from mjls_agents.gradients.batch import Batch
-from mjls_agents.gradients.compatible import fit_advantage
-from mjls_agents.gradients.critic import fit_critic
+from mjls_agents.policy_gradient.actor_critic import adaptive, tuning
+from mjls_agents.policy_gradient.actor_critic.batch import Batch
+from mjls_agents.policy_gradient.actor_critic.compatible import fit_advantage
+from mjls_agents.policy_gradient.actor_critic.critic import fit_critic
+from mjls_agents.policy_gradient.advantages import ADVANTAGES, from_critic
 from mjls_agents.sampling import make_sampler
 from mjls_gym import JumpSystem, random_system
 from mjls_gym.catalog import CATALOG

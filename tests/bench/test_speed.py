@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from mjls_agents.estimator import estimate
+from mjls_agents.policy_gradient.paper import estimate
 from mjls_agents.sampling import make_sampler
 from mjls_bench.cli.app import main
 from mjls_bench.speed import timing, training

@@ -15,7 +15,7 @@ import numpy as np
 
 import mjls_gym
 from mjls_agents import NPG, LearningError, ProjectedPG
-from mjls_agents.estimator import estimate
+from mjls_agents.policy_gradient.paper import estimate
 from mjls_agents.sampling import make_sampler
 from mjls_bench.agents import AGENTS
 from mjls_gym.simulation.simd import UNROLL_AFTER

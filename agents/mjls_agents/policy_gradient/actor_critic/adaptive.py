@@ -12,14 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from mjls_agents.gradients.advantages import FROM_FIT, FROM_RETURNS, from_critic, from_returns
-from mjls_agents.gradients.batch import Batch, ratio
-from mjls_agents.gradients.compatible import Advantage, fit_advantage
-from mjls_agents.gradients.critic import MARGIN, Critic, fit_critic, steps_for_full
-from mjls_agents.gradients.settings import Settings
-from mjls_agents.gradients.structure import Structure
-from mjls_agents.gradients.trials import Trial
-from mjls_agents.gradients.tuning import (
+from mjls_agents.policy_gradient.actor_critic.batch import Batch, ratio
+from mjls_agents.policy_gradient.actor_critic.compatible import Advantage, fit_advantage
+from mjls_agents.policy_gradient.actor_critic.critic import (
+    MARGIN,
+    Critic,
+    fit_critic,
+    steps_for_full,
+)
+from mjls_agents.policy_gradient.actor_critic.trials import Trial
+from mjls_agents.policy_gradient.actor_critic.tuning import (
     Plan,
     Tuning,
     next_horizon,
@@ -28,6 +30,9 @@ from mjls_agents.gradients.tuning import (
     next_trial_horizon,
     plan,
 )
+from mjls_agents.policy_gradient.advantages import FROM_FIT, FROM_RETURNS, from_critic, from_returns
+from mjls_agents.policy_gradient.settings import Settings
+from mjls_agents.policy_gradient.structure import Structure
 from mjls_agents.sampling import Sampler
 from mjls_gym.arrays import Array
 

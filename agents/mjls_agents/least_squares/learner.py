@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mjls_agents.fitting.regression import like
-from mjls_agents.fitting.transitions import Transitions, from_episodes
+from mjls_agents.identification.regression import like
+from mjls_agents.identification.transitions import Transitions, from_episodes
 from mjls_agents.learner import Learner
 from mjls_agents.sampling import Env, Episodes, Sampler
 from mjls_gym.arrays import Array, count, positive

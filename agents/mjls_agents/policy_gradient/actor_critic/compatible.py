@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mjls_agents.fitting.regression import unpack
-from mjls_agents.gradients.batch import (
+from mjls_agents.identification.regression import unpack
+from mjls_agents.policy_gradient.actor_critic.batch import (
     MOST_TERMS,
     STEPS_PER_TERM,
     Batch,

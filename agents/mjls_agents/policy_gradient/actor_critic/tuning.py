@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from mjls_agents.fitting.regression import like
-from mjls_agents.gradients.advantages import FROM_RETURNS
-from mjls_agents.gradients.batch import Batch, enough_visits, ratio
-from mjls_agents.gradients.compatible import Advantage, fit_advantage
-from mjls_agents.gradients.critic import MARGIN, steps_for_full
-from mjls_agents.gradients.settings import Settings
-from mjls_agents.gradients.trials import Trial
+from mjls_agents.identification.regression import like
+from mjls_agents.policy_gradient.actor_critic.batch import Batch, enough_visits, ratio
+from mjls_agents.policy_gradient.actor_critic.compatible import Advantage, fit_advantage
+from mjls_agents.policy_gradient.actor_critic.critic import MARGIN, steps_for_full
+from mjls_agents.policy_gradient.actor_critic.trials import Trial
+from mjls_agents.policy_gradient.advantages import FROM_RETURNS
+from mjls_agents.policy_gradient.settings import Settings
 from mjls_agents.sampling import Sampler, Spaces
 from mjls_gym.arrays import Array, count
 

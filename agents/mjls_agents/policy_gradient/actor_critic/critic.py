@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import ArpackError, eigs
 
-from mjls_agents.fitting.regression import quadratic_features, triangle_size, unpack
-from mjls_agents.gradients.batch import (
+from mjls_agents.identification.regression import quadratic_features, triangle_size, unpack
+from mjls_agents.policy_gradient.actor_critic.batch import (
     MOST_TERMS,
     STEPS_PER_TERM,
     Batch,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mjls_agents.gradients.advantages import ADVANTAGES
+from mjls_agents.policy_gradient.advantages import ADVANTAGES
 from mjls_gym.arrays import count, positive
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mjls_agents.gradients.critic import Critic
+from mjls_agents.policy_gradient.actor_critic.critic import Critic
 from mjls_agents.sampling import Episodes
 from mjls_gym.arrays import Array
 

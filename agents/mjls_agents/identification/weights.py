@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mjls_agents.fitting.regression import (
+from mjls_agents.identification.regression import (
     Regression,
     pair_products,
     quadratic_features,
@@ -15,7 +15,7 @@ from mjls_agents.fitting.regression import (
     unpack,
     variable_units,
 )
-from mjls_agents.fitting.transitions import Transitions
+from mjls_agents.identification.transitions import Transitions
 from mjls_gym.arrays import Array
 
 # Full weights are fitted up to this many entries, and for each mode while its sums fit in 160 MB.

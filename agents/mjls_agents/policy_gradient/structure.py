@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from mjls_agents.gradients.batch import ratio
+from mjls_agents.policy_gradient.actor_critic.batch import ratio
 from mjls_gym.arrays import Array
 
 

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mjls_agents.fitting.bellman import Bellman, project
-from mjls_agents.fitting.learner import FittingLearner
-from mjls_agents.fitting.regression import (
+from mjls_agents.identification.regression import (
     Regression,
     like,
     quadratic_features,
     triangle_size,
     unpack,
 )
-from mjls_agents.fitting.transitions import Transitions
+from mjls_agents.identification.transitions import Transitions
 from mjls_agents.learner import LearningError
+from mjls_agents.least_squares.bellman import Bellman, project
+from mjls_agents.least_squares.learner import FittingLearner
 from mjls_agents.sampling import Env, Sampler
 from mjls_gym.arrays import Array
 

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mjls_agents.estimator import Estimate, estimate
-from mjls_agents.fitting.learner import listed
-from mjls_agents.fitting.regression import like
-from mjls_agents.gradients.adaptive import Adaptive
-from mjls_agents.gradients.advantages import advantages
-from mjls_agents.gradients.batch import enough_visits, ratio
-from mjls_agents.gradients.settings import Settings
+from mjls_agents.identification.regression import like
 from mjls_agents.learner import Learner, LearningError
+from mjls_agents.least_squares.learner import listed
+from mjls_agents.policy_gradient.actor_critic.adaptive import Adaptive
+from mjls_agents.policy_gradient.actor_critic.batch import enough_visits, ratio
+from mjls_agents.policy_gradient.advantages import advantages
+from mjls_agents.policy_gradient.paper import Estimate, estimate
+from mjls_agents.policy_gradient.settings import Settings
 from mjls_agents.sampling import Env
 from mjls_gym.arrays import Array, positive
 

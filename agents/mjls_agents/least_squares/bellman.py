@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mjls_agents.fitting.regression import (
+from mjls_agents.identification.regression import (
     Regression,
     pack,
     pair_products,

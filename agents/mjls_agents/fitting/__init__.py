@@ -1,1 +1,0 @@
-"""What `LSPI` and `CertaintyEquivalence` share: they fit all the transitions ever sampled."""

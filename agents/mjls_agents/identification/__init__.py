@@ -1,0 +1,1 @@
+"""Models from data: regressions for the dynamics and the cost weights of each mode."""

@@ -1,0 +1,1 @@
+"""`LSPI` and `CertaintyEquivalence`, which fit all the transitions ever sampled."""

@@ -1,0 +1,1 @@
+"""`NPG` and `ProjectedPG`: the paper's update, and an actor-critic that tunes itself."""

@@ -1,0 +1,1 @@
+"""The natural actor-critic, which `NPG` and `ProjectedPG` run when no step size is given."""
