@@ -223,3 +223,9 @@ class Learner(ABC):
 def load(path: StrPath, env: Env | None = None) -> Learner:
     """Read a saved agent of any kind."""
     return Learner.load(path, env)
+
+
+def listed(modes: list[int]) -> str:
+    """Mode numbers for a message, cut short if there are many."""
+    shown = ", ".join(map(str, modes[:8]))
+    return shown if len(modes) <= 8 else f"{shown} and {len(modes) - 8} more"

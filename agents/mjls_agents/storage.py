@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mjls_gym.arrays import Array
+from mjls_gym.arrays import Array, real_array
 from mjls_gym.atomic import StrPath, atomic_write
 from mjls_gym.files import limits
 from mjls_gym.files.errors import damaged, naming, too_new
@@ -64,6 +64,14 @@ def read_agent(path: StrPath) -> dict[str, Any]:
             raise too_new(version, VERSION)
         _check_sizes(content)
     return dict(content)
+
+
+def checked_saved_array(model: Array, name: str, state: dict[str, Any]) -> Array:
+    """The saved array `name`, which must have the shape of `model`."""
+    array = real_array(name, state[name])
+    if array.shape != model.shape:
+        raise ValueError(f"{name} has shape {array.shape}, not {model.shape}")
+    return array
 
 
 def _check_sizes(content: dict[str, Any]) -> None:

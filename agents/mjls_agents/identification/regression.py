@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mjls_gym.arrays import Array, real_array
+from mjls_agents.storage import checked_saved_array
+from mjls_gym.arrays import Array
 
 # Directions in which scaled regressors vary less than this count as never excited.
 _RANK = 1e-10
@@ -77,56 +78,5 @@ class Regression:
         return {"triangles": self.triangles, "counts": self.counts}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.triangles = like(self.triangles, "triangles", state)
-        self.counts = like(self.counts, "counts", state)
-
-
-def like(model: Array, name: str, state: dict[str, Any]) -> Array:
-    """The saved array `name`, which must have the shape of `model`."""
-    array = real_array(name, state[name])
-    if array.shape != model.shape:
-        raise ValueError(f"{name} has shape {array.shape}, not {model.shape}")
-    return array
-
-
-def triangle_size(size: int) -> int:
-    return size * (size + 1) // 2
-
-
-def quadratic_features(z: Array) -> Array:
-    """φ(z) with φ(z) · `pack`(Θ) = zᵀΘz."""
-    a, b, weight = _triangle(z.shape[-1])
-    features: Array = z[..., a] * z[..., b] * weight
-    return features
-
-
-def pack(matrices: Array) -> Array:
-    """Symmetric matrices as vectors of the same norm."""
-    a, b, weight = _triangle(matrices.shape[-1])
-    packed: Array = matrices[..., a, b] * weight
-    return packed
-
-
-def unpack(vectors: Array) -> Array:
-    size = int(np.sqrt(2 * vectors.shape[-1]))
-    a, b, weight = _triangle(size)
-    matrices = np.empty((*vectors.shape[:-1], size, size))
-    matrices[..., a, b] = matrices[..., b, a] = vectors / weight
-    return matrices
-
-
-def pair_products(units: Array) -> Array:
-    """The unit of each quadratic feature, given those of the variables."""
-    a, b, _ = _triangle(len(units))
-    products: Array = units[a] * units[b]
-    return products
-
-
-def variable_units(feature_sizes: Array) -> Array:
-    """A unit for each variable: the root of the size of its square."""
-    return np.sqrt(unpack(feature_sizes).diagonal())
-
-
-def _triangle(size: int) -> tuple[Array, Array, Array]:
-    a, b = np.triu_indices(size)
-    return a, b, np.where(a == b, 1.0, np.sqrt(2))
+        self.triangles = checked_saved_array(self.triangles, "triangles", state)
+        self.counts = checked_saved_array(self.counts, "counts", state)

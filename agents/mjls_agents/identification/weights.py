@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mjls_agents.identification.regression import (
-    Regression,
+from mjls_agents.identification.regression import Regression
+from mjls_agents.identification.transitions import Transitions
+from mjls_agents.quadratic import (
     pair_products,
     quadratic_features,
     triangle_size,
     unpack,
     variable_units,
 )
-from mjls_agents.identification.transitions import Transitions
 from mjls_gym.arrays import Array
 
 # Full weights are fitted up to this many entries, and for each mode while its sums fit in 160 MB.

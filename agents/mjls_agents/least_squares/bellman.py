@@ -6,13 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mjls_agents.identification.regression import (
-    Regression,
-    pack,
-    pair_products,
-    unpack,
-    variable_units,
-)
+from mjls_agents.identification.regression import Regression
+from mjls_agents.quadratic import pack, pair_products, unpack, variable_units
 from mjls_gym.arrays import Array
 from mjls_gym.theory.lyapunov import definite
 

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from mjls_agents.identification.regression import Regression
 from mjls_agents.identification.transitions import Transitions, from_log
 from mjls_agents.identification.weights import EXACT, WeightFit, WeightFitter
-from mjls_agents.learner import LearningError
-from mjls_agents.least_squares.learner import FittingLearner, listed
+from mjls_agents.learner import LearningError, listed
+from mjls_agents.least_squares.learner import FittingLearner
 from mjls_agents.sampling import Env, Sampler, Spaces
 from mjls_gym.arrays import Array
 from mjls_gym.system import JumpSystem

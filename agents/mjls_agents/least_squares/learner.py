@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mjls_agents.identification.regression import like
 from mjls_agents.identification.transitions import Transitions, from_episodes
-from mjls_agents.learner import Learner
+from mjls_agents.learner import Learner, listed
 from mjls_agents.sampling import Env, Episodes, Sampler
+from mjls_agents.storage import checked_saved_array
 from mjls_gym.arrays import Array, count, positive
 
 # Batches end on these step counts, times a power of ten, so that round budgets are used up.
@@ -147,17 +147,12 @@ class FittingLearner(Learner):
 
     def _restore(self, state: dict[str, Any]) -> None:
         for name in _SAVED:
-            setattr(self, f"_{name}", like(getattr(self, f"_{name}"), name, state))
+            setattr(self, f"_{name}", checked_saved_array(getattr(self, f"_{name}"), name, state))
         self._stable = bool(state["stable"])
-        self._learned = like(self._learned, "learned", state).astype(bool)
+        self._learned = checked_saved_array(self._learned, "learned", state).astype(bool)
 
 
 _SAVED = ("sigma", "jumps", "start_modes", "start_products")
-
-
-def listed(modes: list[int]) -> str:
-    shown = ", ".join(map(str, modes[:8]))
-    return shown if len(modes) <= 8 else f"{shown} and {len(modes) - 8} more"
 
 
 def _summary(episodes: Episodes) -> tuple[Transitions, tuple[Array, Array], Array, int]:

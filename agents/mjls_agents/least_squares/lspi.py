@@ -7,18 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mjls_agents.identification.regression import (
-    Regression,
-    like,
-    quadratic_features,
-    triangle_size,
-    unpack,
-)
+from mjls_agents.identification.regression import Regression
 from mjls_agents.identification.transitions import Transitions
 from mjls_agents.learner import LearningError
 from mjls_agents.least_squares.bellman import Bellman, project
 from mjls_agents.least_squares.learner import FittingLearner
+from mjls_agents.quadratic import quadratic_features, triangle_size, unpack
 from mjls_agents.sampling import Env, Sampler
+from mjls_agents.storage import checked_saved_array
 from mjls_gym.arrays import Array
 
 # Policy evaluation is a dense solve in nearly this many unknowns.
@@ -142,8 +138,8 @@ class LSPI(FittingLearner, kind="LSPI"):
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
         self._regression.restore(state["regression"])
-        self._start = like(self._start, "start", state)
-        self._trial = like(self._trial, "trial", state)
+        self._start = checked_saved_array(self._start, "start", state)
+        self._trial = checked_saved_array(self._trial, "trial", state)
 
 
 def _policy_iteration(bellman: Bellman, gains: Array, gamma: float) -> tuple[Array, float, Array]:

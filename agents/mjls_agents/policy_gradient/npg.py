@@ -12,15 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mjls_agents.identification.regression import like
-from mjls_agents.learner import Learner, LearningError
-from mjls_agents.least_squares.learner import listed
+from mjls_agents.learner import Learner, LearningError, listed
 from mjls_agents.policy_gradient.actor_critic.adaptive import Adaptive
 from mjls_agents.policy_gradient.actor_critic.batch import enough_visits, ratio
 from mjls_agents.policy_gradient.advantages import advantages
 from mjls_agents.policy_gradient.paper import Estimate, estimate
 from mjls_agents.policy_gradient.settings import Settings
 from mjls_agents.sampling import Env
+from mjls_agents.storage import checked_saved_array
 from mjls_gym.arrays import Array, positive
 
 # The iterations on which `learn` judges, as it ends, whether its gains can be trusted.
@@ -186,6 +185,6 @@ class NPG(Learner, kind="NPG"):
     def _restore(self, state: dict[str, Any]) -> None:
         if self._given.step_size:
             self._sigma, self._least_cost = positive("sigma", state["sigma"]), float(state["cost"])
-            self._good_gains = like(self.gains, "good_gains", state)
+            self._good_gains = checked_saved_array(self.gains, "good_gains", state)
         else:
             self._adaptive.tuning = self._adaptive.tuning.restored(state)

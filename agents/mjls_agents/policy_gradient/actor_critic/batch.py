@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mjls_agents.identification.regression import quadratic_features, triangle_size
+from mjls_agents.quadratic import quadratic_features, triangle_size
 from mjls_agents.sampling import Episodes
 from mjls_gym.arrays import Array
 

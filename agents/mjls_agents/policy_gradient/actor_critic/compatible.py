@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mjls_agents.identification.regression import unpack
 from mjls_agents.policy_gradient.actor_critic.batch import (
     MOST_TERMS,
     STEPS_PER_TERM,
@@ -22,6 +21,7 @@ from mjls_agents.policy_gradient.actor_critic.batch import (
     ratio,
     solve_gram,
 )
+from mjls_agents.quadratic import unpack
 from mjls_gym.arrays import Array
 
 

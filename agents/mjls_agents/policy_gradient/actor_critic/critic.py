@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import ArpackError, eigs
 
-from mjls_agents.identification.regression import quadratic_features, triangle_size, unpack
 from mjls_agents.policy_gradient.actor_critic.batch import (
     MOST_TERMS,
     STEPS_PER_TERM,
@@ -19,6 +18,7 @@ from mjls_agents.policy_gradient.actor_critic.batch import (
     ratio,
     solve_gram,
 )
+from mjls_agents.quadratic import quadratic_features, triangle_size, unpack
 from mjls_gym.arrays import Array
 
 # The values of all modes are found in one dense solve.

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from mjls_agents.identification.regression import like
 from mjls_agents.policy_gradient.actor_critic.batch import Batch, enough_visits, ratio
 from mjls_agents.policy_gradient.actor_critic.compatible import Advantage, fit_advantage
 from mjls_agents.policy_gradient.actor_critic.critic import MARGIN, steps_for_full
@@ -19,6 +18,7 @@ from mjls_agents.policy_gradient.actor_critic.trials import Trial
 from mjls_agents.policy_gradient.advantages import FROM_RETURNS
 from mjls_agents.policy_gradient.settings import Settings
 from mjls_agents.sampling import Sampler, Spaces
+from mjls_agents.storage import checked_saved_array
 from mjls_gym.arrays import Array, count
 
 _GROWTH = 0.1  # An iteration's share of the steps so far.
@@ -77,7 +77,7 @@ class Tuning:
             if isinstance(value, int):
                 values[name] = count(name, state[name])
             else:
-                values[name] = like(np.asarray(value), name, state)[()]
+                values[name] = checked_saved_array(np.asarray(value), name, state)[()]
         return Tuning(**values)
 
 
