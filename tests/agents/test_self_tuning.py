@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import mjls_gym
 from mjls_agents import NPG, LearningError, ProjectedPG
-from mjls_agents.policy_gradient.actor_critic import adaptive, tuning
+from mjls_agents.policy_gradient.actor_critic import tuning, update
 from mjls_agents.policy_gradient.actor_critic.batch import Batch
-from mjls_agents.policy_gradient.actor_critic.compatible import fit_advantage
+from mjls_agents.policy_gradient.actor_critic.natural_gradient import fit_advantage
 from mjls_agents.policy_gradient.actor_critic.critic import fit_critic
 from mjls_agents.policy_gradient.advantages import ADVANTAGES, from_critic
 from mjls_agents.sampling import make_sampler
@@ -140,7 +140,7 @@ def test_the_other_settings_make_up_for_a_given_one(settings):
 def test_a_batch_is_fitted_in_pieces(monkeypatch):
     sizes = []
     monkeypatch.setattr(tuning, "_PIECE_NUMBERS", 25 * 1000)
-    monkeypatch.setattr(adaptive, "Batch", lambda e, n: sizes.append(e.steps) or Batch(e, n))
+    monkeypatch.setattr(update, "Batch", lambda e, n: sizes.append(e.steps) or Batch(e, n))
     assert gap(SMALL, 40_000, batch_size=1001, horizon=5) < 0.1
     assert max(sizes) <= 1000
     assert sum(sizes) % 5005 == 0
@@ -149,12 +149,12 @@ def test_a_batch_is_fitted_in_pieces(monkeypatch):
 @pytest.mark.parametrize("trials_see_it", [True, False])
 def test_a_step_that_makes_things_worse_is_taken_back(monkeypatch, trials_see_it):
     agent = NPG(env_of(SMALL), seed=0, batch_size=500).learn(iterations=3)
-    good, propose = agent.gains, adaptive.Adaptive._propose
+    good, propose = agent.gains, update.Adaptive._propose
     with monkeypatch.context() as patch:
         bad = np.full(good.shape, 2.0), np.ones(2)
-        patch.setattr(adaptive.Adaptive, "_propose", lambda *a: (*bad, propose(*a)[2]))
+        patch.setattr(update.Adaptive, "_propose", lambda *a: (*bad, propose(*a)[2]))
         if not trials_see_it:
-            patch.setattr(adaptive.Trial, "worse_than", lambda *_, **__: False)
+            patch.setattr(update.Trial, "worse_than", lambda *_, **__: False)
         agent.learn(iterations=1)
     if not trials_see_it:
         assert mjls_gym.cost(SMALL, agent.gains) == np.inf

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mjls_agents.policy_gradient.actor_critic.batch import Batch
-from mjls_agents.policy_gradient.actor_critic.compatible import fit_advantage
+from mjls_agents.policy_gradient.actor_critic.natural_gradient import fit_advantage
 from mjls_agents.policy_gradient.actor_critic.critic import Critic, fit_critic
 from mjls_agents.policy_gradient.paper import baseline_advantages
 from mjls_agents.sampling import Episodes

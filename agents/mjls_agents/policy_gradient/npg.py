@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mjls_agents.learner import Learner, LearningError, listed
-from mjls_agents.policy_gradient.actor_critic.adaptive import Adaptive
+from mjls_agents.policy_gradient.actor_critic.update import Adaptive
 from mjls_agents.policy_gradient.actor_critic.batch import enough_visits, ratio
 from mjls_agents.policy_gradient.advantages import advantages
 from mjls_agents.policy_gradient.paper import Estimate, estimate

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mjls_agents.policy_gradient.actor_critic.adaptive import Adaptive
+from mjls_agents.policy_gradient.actor_critic.update import Adaptive
 from mjls_agents.policy_gradient.actor_critic.batch import enough_visits
 from mjls_agents.policy_gradient.npg import NPG
 from mjls_agents.policy_gradient.paper import Estimate
-from mjls_agents.policy_gradient.structure import Structure
+from mjls_gym.structure import Structure
 from mjls_agents.sampling import Env
 from mjls_gym.arrays import Array
 from mjls_gym.system import as_mask

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mjls_agents.policy_gradient.actor_critic.batch import Batch, enough_visits, ratio
-from mjls_agents.policy_gradient.actor_critic.compatible import Advantage, fit_advantage
+from mjls_agents.policy_gradient.actor_critic.natural_gradient import Advantage, fit_advantage
 from mjls_agents.policy_gradient.actor_critic.critic import MARGIN, steps_for_full
 from mjls_agents.policy_gradient.actor_critic.trials import Trial
 from mjls_agents.policy_gradient.advantages import FROM_RETURNS

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mjls_agents.policy_gradient.actor_critic.batch import Batch, ratio
-from mjls_agents.policy_gradient.actor_critic.compatible import Advantage, fit_advantage
+from mjls_agents.policy_gradient.actor_critic.natural_gradient import Advantage, fit_advantage
 from mjls_agents.policy_gradient.actor_critic.critic import (
     MARGIN,
     Critic,
@@ -32,7 +32,7 @@ from mjls_agents.policy_gradient.actor_critic.tuning import (
 )
 from mjls_agents.policy_gradient.advantages import FROM_FIT, FROM_RETURNS, from_critic, from_returns
 from mjls_agents.policy_gradient.settings import Settings
-from mjls_agents.policy_gradient.structure import Structure
+from mjls_gym.structure import Structure
 from mjls_agents.sampling import Sampler
 from mjls_gym.arrays import Array
 
