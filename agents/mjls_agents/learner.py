@@ -1,39 +1,60 @@
-"""What all learners share: linear gains, the step budget, `predict`, `save` and `load`."""
+"""What all learners share: the step budget, the history, `save` and `load`."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 from rich.progress import Progress
 from threadpoolctl import ThreadpoolController
 
 from mjls_agents.sampling import Env, Sampler, Spaces, make_sampler
 from mjls_agents.storage import read_agent, write_agent
-from mjls_gym.arrays import Array, count, per_mode, positive
+from mjls_gym.arrays import count, positive
 from mjls_gym.atomic import StrPath
 
 _thread_pools = cache(ThreadpoolController)
 
 
 class BudgetError(ValueError):
-    """Not one iteration fits in the steps given."""
+    """Not one iteration fits in the steps given. The agent is unchanged.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from mjls_agents import NPG, BudgetError
+        >>> try:
+        ...     NPG(gym.make("MJLS-small-v0")).learn(10)
+        ... except BudgetError as error:
+        ...     print(error)  # doctest: +ELLIPSIS
+        One iteration takes ... steps, more than the 10 given. ...
+    """
 
 
 class LearningError(RuntimeError):
-    """Learning cannot go on. The agent keeps its last good gains."""
+    """Learning had to stop, or ended on a policy that is not fit to use.
+
+    The message says what to change. The agent keeps its last good policy, and can learn on.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from mjls_agents import NPG, LearningError
+        >>> agent = NPG(gym.make("MJLS-small-v0"), step_size=100.0, batch_size=100, seed=0)
+        >>> try:
+        ...     agent.learn(iterations=5)
+        ... except LearningError as error:
+        ...     print(error)  # doctest: +ELLIPSIS
+        Rollouts diverged in iteration 2, ... Use a smaller step_size ...
+    """
 
 
 class Learner(ABC):
-    """A learner of gains for u = -gains[mode] @ x, from sampled episodes alone.
+    """A learner of a policy, from sampled episodes alone.
 
     Attributes:
-        gains: (modes, inputs, states).
         gamma: The discount; by default the environment's.
         num_timesteps: The environment steps taken.
         history: One dict for each iteration: `iteration`, `timesteps`, and the learner's own.
@@ -49,20 +70,11 @@ class Learner(ABC):
     _kind: ClassVar[str]
 
     def __init__(
-        self,
-        env: Env | Sampler,
-        *,
-        gamma: float | None = None,
-        initial_gains: ArrayLike | None = None,
-        seed: int | None = None,
+        self, env: Env | Sampler, *, gamma: float | None = None, seed: int | None = None
     ) -> None:
         self._sampler = make_sampler(env)
         spaces = self._sampler.spaces
         self.gamma = positive("gamma", spaces.gamma if gamma is None else gamma, most=1.0)
-        self.gains: Array = np.zeros(spaces.gains_shape)
-        if initial_gains is not None:
-            shape = spaces.gains_shape
-            self.gains = per_mode("initial_gains", initial_gains, shape, "inputs, states")
         self.num_timesteps = 0
         self.history: list[dict[str, Any]] = []
         # `predict` has a generator of its own, so that using it does not alter what is learned.
@@ -75,11 +87,11 @@ class Learner(ABC):
 
     @abstractmethod
     def _iterate(self) -> dict[str, Any]:
-        """Sample, add the steps to `num_timesteps`, update `gains`; return the `history` entry."""
+        """Sample, add the steps to `num_timesteps`, and learn. Return the `history` entry."""
 
     @abstractmethod
     def _settings(self) -> dict[str, Any]:
-        """The keywords, beyond those of `Learner`, that build this learner."""
+        """The keywords, beyond `gamma` and `seed`, that build this learner."""
 
     @abstractmethod
     def _state(self) -> dict[str, Any]:
@@ -89,12 +101,24 @@ class Learner(ABC):
     def _restore(self, state: dict[str, Any]) -> None:
         """Take `_state` back."""
 
-    def _exploration(self) -> float | Array:
-        """The standard deviation of a sampled action; it broadcasts to (modes, inputs)."""
-        return 0.0
+    @abstractmethod
+    def _policy(self) -> dict[str, Any]:
+        """The arrays that define the policy. A saved file holds them under these names."""
+
+    @abstractmethod
+    def _restore_policy(self, content: dict[str, Any]) -> None:
+        """Take `_policy` back from the content of a saved file."""
+
+    @classmethod
+    @abstractmethod
+    def _check_sizes(cls, path: StrPath, content: dict[str, Any], spaces: Spaces | None) -> None:
+        """Refuse a saved policy that does not fit the sizes in its file, or those of `spaces`.
+
+        It runs before the learner is built, which allocates memory by the sizes in the file.
+        """
 
     def _finish(self) -> None:  # noqa: B027
-        """Called as `learn` ends, to raise `LearningError` if the gains are not fit to return."""
+        """Called as `learn` ends, to raise `LearningError` if the policy is not fit to use."""
 
     def learn(
         self,
@@ -106,11 +130,28 @@ class Learner(ABC):
     ) -> Self:
         """Learn for at most `total_timesteps` more steps, and at most `iterations` more.
 
-        `callback(agent)` runs after each iteration, and stops learning by returning False.
+        Only whole iterations are run. A second call continues the first.
+
+        Args:
+            total_timesteps: The most environment steps to take.
+            iterations: The most iterations to run. Give this, `total_timesteps` or both.
+            callback: Called with the agent after each iteration. Returning False stops learning.
+            progress_bar: Whether to show one in the terminal.
+
+        Returns:
+            The agent itself.
 
         Raises:
+            ValueError: No limit is given, or the agent was loaded without an environment.
             BudgetError: Not one iteration fits in `total_timesteps`.
             LearningError: Learning had to stop; the message says what to change.
+
+        Example:
+            >>> import gymnasium as gym
+            >>> from mjls_agents import NPG
+            >>> agent = NPG(gym.make("MJLS-small-v0"), seed=0).learn(iterations=2)
+            >>> len(agent.learn(iterations=1).history)
+            3
         """
         if total_timesteps is None and iterations is None:
             raise ValueError("Say how long to learn: learn(100_000), or learn(iterations=100).")
@@ -126,7 +167,7 @@ class Learner(ABC):
         with Progress(disable=not progress_bar) as progress:
             task = progress.add_task(type(self).__name__, total=1.0)
             while done < rounds and self.num_timesteps - start + self._next_steps() <= steps:
-                # The rollouts need the cores, and BLAS rounds differently on more threads.
+                # BLAS gets one thread: the rollouts need the cores, and more would alter rounding.
                 with _thread_pools().limit(limits=1, user_api="blas"):
                     entry = self._iterate()
                 done += 1
@@ -143,39 +184,28 @@ class Learner(ABC):
         self._finish()
         return self
 
-    def predict(
-        self,
-        observation: Mapping[str, ArrayLike],
-        state: object = None,
-        episode_start: object = None,
-        deterministic: bool = False,
-    ) -> tuple[Array, None]:
-        """The action for one observation or a batch, as in Stable-Baselines3. It is not clipped."""
-        n, k, d = self.gains.shape
-        if not isinstance(observation, Mapping) or not {"x", "mode"} <= observation.keys():
-            raise ValueError('observation must be a dict with the keys "x" and "mode".')
-        x, mode = np.asarray(observation["x"], float), np.asarray(observation["mode"])
-        if x.shape[-1:] != (d,) or mode.size * d != x.size:
-            raise ValueError(
-                f"observation: expected {d} states for each mode, got x of shape {x.shape} and "
-                f"mode of shape {mode.shape}."
-            )
-        if not ((mode >= 0) & (mode < n) & (mode % 1 == 0)).all():
-            raise ValueError(f"observation: mode must be a whole number from 0 to {n - 1}.")
-        mode = mode.astype(int).reshape(x.shape[:-1])
-        action = -np.einsum("...ij,...j->...i", self.gains[mode], x)
-        if not deterministic:
-            sigma = np.broadcast_to(self._exploration(), (n, k))[mode]
-            action += sigma * self._predict_rng.standard_normal(action.shape)
-        return action, None
-
     def save(self, path: StrPath, *, overwrite: bool = False) -> None:
-        """Write the agent to `path`, a .npz archive without pickles, whatever its suffix."""
+        """Write the agent to `path`, a .npz archive without pickles, whatever its suffix.
+
+        Args:
+            path: The file. It is written whole or not at all.
+            overwrite: Whether an existing file may be replaced.
+
+        Raises:
+            OSError: The file exists and `overwrite` is false, or it cannot be written.
+
+        Example:
+            >>> import tempfile
+            >>> import gymnasium as gym
+            >>> from mjls_agents import NPG
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     NPG(gym.make("MJLS-small-v0")).save(f"{folder}/agent.npz")
+        """
         content = {
             "learner": self._kind,
             "spaces": asdict(self._sampler.spaces),
             "gamma": self.gamma,
-            "gains": self.gains,
+            **self._policy(),
             "num_timesteps": self.num_timesteps,
             "history": self.history,
             "generators": [rng.bit_generator.state for rng in (self._rng, self._predict_rng)],
@@ -186,7 +216,30 @@ class Learner(ABC):
 
     @classmethod
     def load(cls, path: StrPath, env: Env | None = None) -> Self:
-        """Read a saved agent. Given `env`, it continues as if it had never stopped."""
+        """Read a saved agent. Given `env`, it continues as if it had never stopped.
+
+        Args:
+            path: A file that `save` wrote, in this release or an earlier one.
+            env: The environment to go on learning in. Without one the agent can only predict.
+
+        Returns:
+            The agent.
+
+        Raises:
+            ValueError: The file is damaged, holds another kind of learner, or does not fit `env`.
+            OSError: The file cannot be read.
+
+        Example:
+            >>> import tempfile
+            >>> import gymnasium as gym
+            >>> from mjls_agents import NPG
+            >>> env = gym.make("MJLS-small-v0")
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     NPG(env, seed=0).learn(iterations=2).save(f"{folder}/agent.npz")
+            ...     agent = NPG.load(f"{folder}/agent.npz", env)
+            >>> len(agent.learn(iterations=1).history)
+            3
+        """
         content = read_agent(path)
         name = str(content.get("learner"))
         if name not in cls._kinds:
@@ -195,20 +248,14 @@ class Learner(ABC):
             raise ValueError(f"{path} holds a {name}, not a {cls._kind}: use {name}.load.")
         kind: Any = cls._kinds[name] if cls is Learner else cls
         sampler = None if env is None else make_sampler(env)
-        shape = np.shape(content.get("gains", ()))
-        if sampler is not None and shape != sampler.spaces.gains_shape:
-            raise ValueError(
-                f"{path} holds gains of shape {shape} (modes, inputs, states), but env needs "
-                f"{sampler.spaces.gains_shape}. Give the environment that the agent learned on."
-            )
+        kind._check_sizes(path, content, sampler and sampler.spaces)
         try:
             agent: Self = kind(
                 sampler or Sampler(Spaces(**content["spaces"])),
                 gamma=content["gamma"],
                 **content["settings"],
             )
-            shape = agent._sampler.spaces.gains_shape
-            agent.gains = per_mode("gains", content["gains"], shape, "inputs, states")
+            agent._restore_policy(content)
             agent.num_timesteps = count("num_timesteps", content["num_timesteps"], least=0)
             agent.history = list(content["history"])
             learning, predicting = content["generators"]
@@ -220,8 +267,29 @@ class Learner(ABC):
         return agent
 
 
-def load(path: StrPath, env: Env | None = None) -> Learner:
-    """Read a saved agent of any kind."""
+def load(path: StrPath, env: Env | None = None) -> Any:
+    """Read a saved agent of any kind.
+
+    Args:
+        path: A file that an agent's `save` wrote, in this release or an earlier one.
+        env: The environment to go on learning in. Without one the agent can only predict.
+
+    Returns:
+        The agent, of the class that saved it.
+
+    Raises:
+        ValueError: The file is damaged, is not a saved agent, or does not fit `env`.
+        OSError: The file cannot be read.
+
+    Example:
+        >>> import tempfile
+        >>> import gymnasium as gym
+        >>> import mjls_agents
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     mjls_agents.LSPI(gym.make("MJLS-small-v0")).save(f"{folder}/agent.npz")
+        ...     type(mjls_agents.load(f"{folder}/agent.npz")).__name__
+        'LSPI'
+    """
     return Learner.load(path, env)
 
 

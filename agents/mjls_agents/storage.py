@@ -13,7 +13,7 @@ import numpy as np
 from mjls_gym.arrays import Array, real_array
 from mjls_gym.atomic import StrPath, atomic_write
 from mjls_gym.files import limits
-from mjls_gym.files.errors import damaged, naming, too_new
+from mjls_gym.files.errors import naming, too_new
 from mjls_gym.files.npz import read_npz
 
 FORMAT = "mjls-agent"
@@ -22,14 +22,16 @@ VERSION = 1
 
 def write_agent(path: StrPath, content: dict[str, Any], *, overwrite: bool) -> None:
     """Store `content`: dicts and lists of numbers, text and arrays."""
-    arrays: dict[str, Any] = {"gains": content["gains"]}
+    # The policy's arrays keep their names, so that `np.load(path)["gains"]` finds them.
+    arrays: dict[str, Any] = {key: a for key, a in content.items() if isinstance(a, np.ndarray)}
+    names = {id(array): name for name, array in arrays.items()}
 
     def encode(value: object) -> object:
         if isinstance(value, np.generic):
             return value.item()
         if not isinstance(value, np.ndarray):
             raise TypeError(f"An agent's file cannot hold a {type(value).__name__}.")
-        name = "gains" if value is content["gains"] else f"array_{len(arrays)}"
+        name = names.get(id(value), f"array_{len(arrays)}")
         arrays[name] = value
         return {"array": name}
 
@@ -62,7 +64,6 @@ def read_agent(path: StrPath) -> dict[str, Any]:
     with naming(path):
         if version > VERSION:
             raise too_new(version, VERSION)
-        _check_sizes(content)
     return dict(content)
 
 
@@ -72,12 +73,3 @@ def checked_saved_array(model: Array, name: str, state: dict[str, Any]) -> Array
     if array.shape != model.shape:
         raise ValueError(f"{name} has shape {array.shape}, not {model.shape}")
     return array
-
-
-def _check_sizes(content: dict[str, Any]) -> None:
-    """A learner takes memory by the sizes in the header, so the stored gains must bear them out."""
-    gains, spaces = content.get("gains"), content.get("spaces")
-    if not (isinstance(gains, np.ndarray) and isinstance(spaces, dict)):
-        raise damaged("its gains or sizes are missing")
-    if gains.shape != tuple(spaces.get(size) for size in ("n_modes", "n_inputs", "n_states")):
-        raise damaged("its gains have not the size that it declares")

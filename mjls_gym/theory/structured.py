@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mjls_gym.arrays import Array, count
+from mjls_gym.structure import Structure
 from mjls_gym.system import JumpSystem, as_mask
 from mjls_gym.theory.closed_loop import (
     ClosedLoop,
@@ -65,7 +66,7 @@ def solve_structured(
     if mask is None:
         mask = np.ones_like(optimum) if system.gain_mask is None else system.gain_mask
     free = as_mask("mask", mask, (system.n_modes, system.n_inputs, system.n_states))
-    structure = _Structure(free.min(axis=0, keepdims=True) if shared else free, system.n_modes)
+    structure = Structure(free, shared)
     starts = count("starts", starts, least=int(initial_gains is None))
     rng = np.random.default_rng(count("seed", seed, least=0))
     spread = abs(optimum).max(axis=0)
@@ -84,29 +85,7 @@ def solve_structured(
     return StructuredSolution(best.gains, best.cost())
 
 
-@dataclass(frozen=True, eq=False)
-class _Structure:
-    """The linear map from free parameters to gains. `free` has one mode if gains are shared."""
-
-    free: Array
-    modes: int
-
-    def gains(self, parameters: Array) -> Array:
-        gains = np.zeros(self.free.shape)
-        gains[self.free] = parameters
-        return gains.repeat(self.modes // len(gains), axis=0)
-
-    def collect(self, slopes: Array) -> Array:
-        """The transpose of `gains`."""
-        summed = slopes if len(self.free) == self.modes else slopes.sum(axis=0, keepdims=True)
-        collected: Array = summed[self.free]
-        return collected
-
-    def project(self, gains: Array) -> Array:
-        return self.gains(self.collect(gains) * (len(self.free) / self.modes))
-
-
-def _stabilise(system: JumpSystem, structure: _Structure, gains: Array) -> ClosedLoop | None:
+def _stabilise(system: JumpSystem, structure: Structure, gains: Array) -> ClosedLoop | None:
     """Descend at a discount that `gains` can bear, and raise it as their radius falls."""
     if loop := close_loop(system, gains):
         return loop
@@ -128,11 +107,11 @@ def _stabilise(system: JumpSystem, structure: _Structure, gains: Array) -> Close
     return None
 
 
-def _descend(loop: ClosedLoop, structure: _Structure, rounds: int) -> ClosedLoop:
+def _descend(loop: ClosedLoop, structure: Structure, rounds: int) -> ClosedLoop:
     """L-BFGS on the logarithm of the cost, in coordinates that are scaled anew in each round."""
     for _ in range(rounds):
         before = loop.cost()
-        if before == 0 or not structure.free.any():
+        if before == 0 or not structure.mask.any():
             break
         loop = _one_round(loop, structure)
         if loop.cost() >= before * (1 - 1e-12):
@@ -140,7 +119,7 @@ def _descend(loop: ClosedLoop, structure: _Structure, rounds: int) -> ClosedLoop
     return loop
 
 
-def _one_round(start: ClosedLoop, structure: _Structure) -> ClosedLoop:
+def _one_round(start: ClosedLoop, structure: Structure) -> ClosedLoop:
     from scipy.optimize import minimize  # Slow to import, and needed nowhere else.
 
     best, first = start, start.cost()

@@ -4,7 +4,8 @@ import pytest
 
 import mjls_gym
 from mjls_agents.moments import moments
-from mjls_agents.policy_gradient.paper import baseline_advantages, estimate
+from mjls_agents.policy_gradient.baseline import baseline_advantages
+from mjls_agents.policy_gradient.paper import estimate
 from mjls_agents.sampling import make_sampler
 from mjls_gym.simulation import simd
 from mjls_gym.theory.closed_loop import finite_loop

@@ -1,5 +1,7 @@
 """A run that learned nothing, or nothing sure, must not end as if it had."""
 
+from contextlib import suppress
+
 import gymnasium as gym
 import pytest
 
@@ -21,16 +23,14 @@ def test_batches_too_small_for_any_mode_are_reported(learner, env, settings):
     assert not agent.gains.any()
 
 
-@pytest.mark.parametrize("steps", [3000, 6000])
-def test_gains_from_an_unstable_start_are_stable_or_refused(steps):
-    env = gym.make("MJLS-packetloss-v0")
+@pytest.mark.parametrize(("steps", "least_returned"), [(4500, 5), (6000, 10)])
+def test_gains_from_an_unstable_start_are_stable_or_refused(steps, least_returned):
+    env, returned = gym.make("MJLS-packetloss-v0"), []
     for seed in range(10, 20):
-        try:
-            agent = NPG(env, seed=seed).learn(steps)
-        except LearningError:
-            assert steps == 3000
-        else:
-            assert not mjls_gym.evaluate(env.unwrapped.system, agent).diverged
+        with suppress(LearningError):
+            returned.append(NPG(env, seed=seed).learn(steps))
+    assert len(returned) >= least_returned
+    assert not any(mjls_gym.evaluate(env.unwrapped.system, agent).diverged for agent in returned)
 
 
 def test_small_rises_under_a_fixed_batch_do_not_add_up():

@@ -10,8 +10,8 @@ import mjls_gym
 from mjls_agents import NPG, LearningError, ProjectedPG
 from mjls_agents.policy_gradient.actor_critic import tuning, update
 from mjls_agents.policy_gradient.actor_critic.batch import Batch
-from mjls_agents.policy_gradient.actor_critic.natural_gradient import fit_advantage
 from mjls_agents.policy_gradient.actor_critic.critic import fit_critic
+from mjls_agents.policy_gradient.actor_critic.natural_gradient import fit_advantage
 from mjls_agents.policy_gradient.advantages import ADVANTAGES, from_critic
 from mjls_agents.sampling import make_sampler
 from mjls_gym import JumpSystem, random_system
@@ -19,14 +19,16 @@ from mjls_gym.catalog import CATALOG
 from mjls_gym.theory.closed_loop import close_loop
 
 SMALL, STRUCTURED = CATALOG["small"].build(), CATALOG["structured"].build()
+# The table of advantages in docs/agents.md, in percent.
+DOCUMENTED_GAPS = dict(zip(ADVANTAGES, [2.0, 1.4, 0.88, 0.0065, 8e-5, 8.5e-5, 0.019], strict=True))
 
 
 def env_of(system):
     return gym.make("MJLS-v0", system=system)
 
 
-def gap(system, steps, **settings):
-    agent = NPG(env_of(system), seed=0, **settings).learn(steps)
+def gap(system, steps, seed=0, **settings):
+    agent = NPG(env_of(system), seed=seed, **settings).learn(steps)
     return mjls_gym.evaluate(system, agent).gap_percent
 
 
@@ -122,7 +124,8 @@ def test_unstable_gains_are_never_returned(sizes, seed, radius, noise):
 
 @pytest.mark.parametrize("advantage", ADVANTAGES)
 def test_every_advantage_learns(advantage):
-    assert gap(SMALL, 50_000, advantage=advantage) < 20
+    gaps = [gap(SMALL, 100_000, seed, advantage=advantage) for seed in range(5)]
+    assert np.median(gaps) < 2 * DOCUMENTED_GAPS[advantage]
 
 
 def test_given_settings_are_kept():
@@ -149,10 +152,10 @@ def test_a_batch_is_fitted_in_pieces(monkeypatch):
 @pytest.mark.parametrize("trials_see_it", [True, False])
 def test_a_step_that_makes_things_worse_is_taken_back(monkeypatch, trials_see_it):
     agent = NPG(env_of(SMALL), seed=0, batch_size=500).learn(iterations=3)
-    good, propose = agent.gains, update.Adaptive._propose
+    good, propose = agent.gains, update.ActorCritic._propose
     with monkeypatch.context() as patch:
         bad = np.full(good.shape, 2.0), np.ones(2)
-        patch.setattr(update.Adaptive, "_propose", lambda *a: (*bad, propose(*a)[2]))
+        patch.setattr(update.ActorCritic, "_propose", lambda *a: (*bad, propose(*a)[2]))
         if not trials_see_it:
             patch.setattr(update.Trial, "worse_than", lambda *_, **__: False)
         agent.learn(iterations=1)

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mjls_agents.gain_learner import GainLearner
 from mjls_agents.identification.transitions import Transitions, from_episodes
-from mjls_agents.learner import Learner, listed
+from mjls_agents.learner import listed
 from mjls_agents.sampling import Env, Episodes, Sampler
 from mjls_agents.storage import checked_saved_array
 from mjls_gym.arrays import Array, count, positive
@@ -22,7 +23,7 @@ _MILESTONES = (100, 120, 150, 200, 250, 300, 400, 500, 600, 800)
 _HORIZONS = {False: (5, 20, 20), True: (5, 100, 20)}
 
 
-class FittingLearner(Learner):
+class FittingLearner(GainLearner):
     """Each iteration samples a batch, adds it to sums over all batches, and fits those anew.
 
     Attributes:

@@ -5,16 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from mjls_agents.policy_gradient.actor_critic.batch import Batch
-from mjls_agents.policy_gradient.actor_critic.natural_gradient import fit_advantage
 from mjls_agents.policy_gradient.actor_critic.critic import Critic, fit_critic
-from mjls_agents.policy_gradient.paper import baseline_advantages
+from mjls_agents.policy_gradient.actor_critic.natural_gradient import fit_advantage
+from mjls_agents.policy_gradient.baseline import baseline_advantages
 from mjls_agents.sampling import Episodes
 from mjls_gym.arrays import Array
 
 FROM_RETURNS = ("total_return", "reward_to_go", "baseline")
 FROM_FIT = ("q_function", "advantage")
 ADVANTAGES = (*FROM_RETURNS, *FROM_FIT, "td", "gae")
-_LAMBDA = 0.9
+_LAMBDA = 0.9  # Of GAE: about ten steps of sampled costs correct the errors of the critic.
 
 
 def advantages(name: str, episodes: Episodes, modes: int, gamma: float) -> Array:

@@ -7,13 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mjls_agents.policy_gradient.actor_critic.update import Adaptive
-from mjls_agents.policy_gradient.actor_critic.batch import enough_visits
 from mjls_agents.policy_gradient.npg import NPG
-from mjls_agents.policy_gradient.paper import Estimate
-from mjls_gym.structure import Structure
 from mjls_agents.sampling import Env
 from mjls_gym.arrays import Array
+from mjls_gym.structure import Structure
 from mjls_gym.system import as_mask
 
 
@@ -25,13 +22,33 @@ class ProjectedPG(NPG, kind="ProjectedPG"):
     exploration, and so tends to a local optimum of the true cost.
 
     Args:
+        env: A Gymnasium environment, as for `NPG`.
         mask: (modes, inputs, states) or one matrix, true where a gain is free; the others stay
             exactly zero. By default the environment's `gain_mask`, if it has one.
         shared: One gain for all modes, for a controller that cannot see the mode. An entry is
             then free only if the mask frees it in every mode.
-        initial_gains: They are projected on the structure.
+        gamma: The discount; by default the environment's.
+        initial_gains: By default zero. They are projected on the structure.
+        seed: Of the exploration and the environment's episodes.
+        batch_size: Episodes in an iteration. This and the rest are as in `NPG`.
+        horizon: Steps in an episode.
+        step_size: The first step of the paper's update, which giving it selects.
+        sigma: The first standard deviation of the exploration.
+        sigma_decay: The factor on σ after each iteration.
+        sigma_step_size: The paper's α, by which σ follows its own gradient.
+        advantage: The name of Ψ.
+        dtype: Of the rollouts, "float64" or "float32".
 
-    The other settings are those of `NPG`.
+    Raises:
+        ValueError: The mask has another shape than the gains or other entries than 0 and 1, or
+            `NPG` would refuse the settings.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from mjls_agents import ProjectedPG
+        >>> agent = ProjectedPG(gym.make("MJLS-small-v0"), mask=[[1, 1, 0]], seed=0)
+        >>> agent.learn(10_000).gains[:, 0, 2]
+        array([0., 0.])
     """
 
     def __init__(
@@ -64,10 +81,8 @@ class ProjectedPG(NPG, kind="ProjectedPG"):
         free = as_mask(
             "mask", np.ones(self.gains.shape) if mask is None else mask, spaces.gains_shape
         )
-        if shared:
-            free[:] = free.all(axis=0)
         self._structure = Structure(free, bool(shared))
-        self._adaptive = Adaptive(self._sampler, self._given, self._structure)
+        self._choose_update(self._structure)
         self.gains = self._structure.project(self.gains)
 
     @property
@@ -79,11 +94,6 @@ class ProjectedPG(NPG, kind="ProjectedPG"):
     def shared(self) -> bool:
         """Whether all modes have one gain."""
         return self._structure.shared
-
-    def _direction(self, found: Estimate) -> Array:
-        """∇C in the free gains, from the modes that were visited enough."""
-        visited = found.visits >= enough_visits(self.gains.shape[2])
-        return self._structure.pooled(found.gradient * visited[:, None, None])
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {"mask": self.mask, "shared": self.shared}

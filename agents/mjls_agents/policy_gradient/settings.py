@@ -10,6 +10,12 @@ import numpy as np
 from mjls_agents.policy_gradient.advantages import ADVANTAGES
 from mjls_gym.arrays import count, positive
 
+UNSTABLE_START_ADVICE = (
+    "pass stabilising initial_gains, or use CertaintyEquivalence, which needs none"
+)
+# `learn` judges its result, as it ends, on this many iterations, since a single one is noisy.
+RECENT_ITERATIONS = 8
+
 
 @dataclass(frozen=True)
 class Settings:

@@ -15,7 +15,9 @@ from mjls_gym.simulation.episodes import Episodes
 
 T = TypeVar("T")
 
+# A chunk has enough episodes for a good baseline, and a batch enough chunks to share among cores.
 _CHUNK_EPISODES = 512
+# On a large system a chunk is cut to this size, so that two fit in a small machine's memory.
 _CHUNK_BYTES = 640 * 2**20
 # A chunk is halved if that lets it stay in the processor's last cache, and leaves enough
 # steps to outweigh the Python around them.
@@ -35,7 +37,7 @@ class Request:
 
     def chunks(self, numbers_per_step: int, width: int = 1) -> Iterator[tuple[int, int]]:
         """The index and size of each chunk. They depend on the sizes alone, not on the machine."""
-        # Bytes in float64 whatever the dtype, so that both draw the same random numbers.
+        # Bytes are counted as for float64, so that both dtypes draw the same random numbers.
         episode = 8 * numbers_per_step * (self.horizon + 1)
         size = min(_CHUNK_EPISODES, _CHUNK_BYTES // episode)
         half = size // 2
@@ -59,7 +61,7 @@ class Sampler:
     This base class has no environment: it stands in for one in a learner that only predicts.
     """
 
-    width = 1  # Batches are rounded up to a multiple of this: the copies that step together.
+    width = 1  # This many copies step together, so batches are rounded up to a multiple of it.
 
     def __init__(self, spaces: Spaces) -> None:
         self.spaces = spaces

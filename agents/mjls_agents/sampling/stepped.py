@@ -15,7 +15,7 @@ from mjls_agents.sampling.spaces import Spaces
 from mjls_gym.simulation.episodes import Episodes
 
 # An environment from elsewhere may have no limit of its own. Squares of this still fit in float32.
-_LIMIT = 1e15
+_STATE_LIMIT = 1e15
 
 
 class _SteppedSampler(Sampler):
@@ -72,7 +72,7 @@ class SingleSampler(_SteppedSampler):
                 return t
             observation, reward, terminated, truncated, info = env.step(u.copy())
             x, mode = observation["x"], int(observation["mode"])
-            if info.get("diverged") or not (abs(x).max() < _LIMIT and np.isfinite(reward)):
+            if info.get("diverged") or not (abs(x).max() < _STATE_LIMIT and np.isfinite(reward)):
                 record.diverged[i] = True
                 return t + 1
             record.actions[t, i], record.costs[t, i] = u, -reward
@@ -105,13 +105,13 @@ class VectorSampler(_SteppedSampler):
             observation, reward, terminated, truncated, info = env.step(u.copy())
             x, mode = np.array(observation["x"]), np.array(observation["mode"])
             ended = terminated | truncated
-            diverged |= ~((abs(x).max(axis=1) < _LIMIT) & np.isfinite(reward))
+            diverged |= ~((abs(x).max(axis=1) < _STATE_LIMIT) & np.isfinite(reward))
             for i in np.flatnonzero(ended).tolist():
                 own = info[i] if isinstance(info, list) else _of_copy(info, i)
                 if autoreset is AutoresetMode.SAME_STEP:
                     x[i], mode[i] = own["final_obs"]["x"], own["final_obs"]["mode"]
                     own = own.get("final_info", {})
-                diverged[i] |= bool(own.get("diverged")) or not abs(x[i]).max() < _LIMIT
+                diverged[i] |= bool(own.get("diverged")) or not abs(x[i]).max() < _STATE_LIMIT
             record.diverged[copies] |= running & diverged
             running &= ~diverged
             kept = first + np.flatnonzero(running)

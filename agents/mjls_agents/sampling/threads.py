@@ -8,14 +8,16 @@ from concurrent.futures import Future
 from typing import TypeVar
 
 Item = TypeVar("Item")
-Tool = TypeVar("Tool")
+Workspace = TypeVar("Workspace")
 Result = TypeVar("Result")
 
 
 def ordered_map(
-    function: Callable[[Item, Tool], Result], items: Iterable[Item], tools: Sequence[Tool]
+    function: Callable[[Item, Workspace], Result],
+    items: Iterable[Item],
+    workspaces: Sequence[Workspace],
 ) -> Iterator[Result]:
-    """`function(item, tool)` for each item, in order, with one thread for each tool.
+    """`function(item, workspace)` for each item, in order, with one thread for each workspace.
 
     A pool would not do for chunks of a millisecond. Its caller wakes for every result, which
     pushes a worker off its core and away from the cache that holds its chunk.
@@ -23,31 +25,34 @@ def ordered_map(
     todo, lock = enumerate(items), threading.Lock()
     futures: dict[int, Future[Result]] = {}
 
-    def work_one(tool: Tool) -> bool:
+    def work_one(workspace: Workspace) -> bool:
         with lock:
             if (task := next(todo, None)) is None:
                 return False
             future = futures[task[0]] = Future()
         try:
-            future.set_result(function(task[1], tool))
+            future.set_result(function(task[1], workspace))
         except Exception as error:
             future.set_exception(error)
         return True
 
-    def work(tool: Tool) -> None:
-        while work_one(tool):
+    def work(workspace: Workspace) -> None:
+        while work_one(workspace):
             pass
 
-    threads = [threading.Thread(target=work, args=(tool,), daemon=True) for tool in tools[1:]]
+    threads = [
+        threading.Thread(target=work, args=(workspace,), daemon=True)
+        for workspace in workspaces[1:]
+    ]
     for thread in threads:
         thread.start()
-    given, more = 0, True
+    yielded, more = 0, True
     try:
         while more:
-            more = work_one(tools[0])
-            while given in futures and (not more or futures[given].done()):
-                yield futures.pop(given).result()
-                given += 1
+            more = work_one(workspaces[0])
+            while yielded in futures and (not more or futures[yielded].done()):
+                yield futures.pop(yielded).result()
+                yielded += 1
     finally:
         with lock:
             todo = enumerate(())

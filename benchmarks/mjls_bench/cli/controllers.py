@@ -11,7 +11,7 @@ import numpy as np
 
 import mjls_agents
 import mjls_gym
-from mjls_agents.learner import Learner
+from mjls_agents.gain_learner import GainLearner
 from mjls_bench.text import file_stem, one_line
 from mjls_gym import JumpSystem
 from mjls_gym.arrays import Array
@@ -24,11 +24,11 @@ from mjls_gym.files.gains import GAINS_SUFFIXES
 _MOST_ROWS_SHOWN, _MOST_STATES_SHOWN = 40, 12
 
 
-def load_controller(path: Path, system: JumpSystem) -> Learner | Array:
+def load_controller(path: Path, system: JumpSystem) -> GainLearner | Array:
     """A saved agent or exported gains, checked against `system`."""
     if path.suffix.lower() in GAINS_SUFFIXES and not zipfile.is_zipfile(path):
         return load_gains(path, system)
-    agent = mjls_agents.load(path)
+    agent: GainLearner = mjls_agents.load(path)
     needed = (system.n_modes, system.n_inputs, system.n_states)
     if agent.gains.shape != needed:
         raise ValueError(
@@ -38,8 +38,8 @@ def load_controller(path: Path, system: JumpSystem) -> Learner | Array:
     return agent
 
 
-def gains_of(controller: Learner | Array) -> Array:
-    return controller.gains if isinstance(controller, Learner) else controller
+def gains_of(controller: GainLearner | Array) -> Array:
+    return controller.gains if isinstance(controller, GainLearner) else controller
 
 
 def check_export(path: Path | None, overwrite: bool) -> None:
@@ -95,7 +95,7 @@ def show_gains(gains: Array) -> None:
         print(f"  {'' if row else f'K, mode {mode}':<13}{numbers}")
 
 
-def show_score(system: JumpSystem, controller: Learner | Array) -> None:
+def show_score(system: JumpSystem, controller: GainLearner | Array) -> None:
     """The exact cost and gap; for a constrained learner, also against the best such gains."""
     gains = gains_of(controller)
     score = mjls_gym.evaluate(system, gains)
@@ -123,9 +123,9 @@ def constraint_name(masked: bool, shared: bool) -> str:
     return " and ".join(["masked"] * masked + ["shared"] * shared)
 
 
-def _constraint(system: JumpSystem, controller: Learner | Array) -> tuple[Array | None, bool]:
+def _constraint(system: JumpSystem, controller: GainLearner | Array) -> tuple[Array | None, bool]:
     """A learner's mask and sharing. Bare gains are constrained if they obey the system's mask."""
-    if isinstance(controller, Learner):
+    if isinstance(controller, GainLearner):
         mask, shared = getattr(controller, "mask", None), getattr(controller, "shared", False)
     else:
         mask, shared = system.gain_mask, False

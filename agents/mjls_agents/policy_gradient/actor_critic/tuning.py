@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from mjls_agents.policy_gradient.actor_critic.batch import Batch, enough_visits, ratio
-from mjls_agents.policy_gradient.actor_critic.natural_gradient import Advantage, fit_advantage
 from mjls_agents.policy_gradient.actor_critic.critic import MARGIN, steps_for_full
+from mjls_agents.policy_gradient.actor_critic.natural_gradient import Advantage, fit_advantage
 from mjls_agents.policy_gradient.actor_critic.trials import Trial
 from mjls_agents.policy_gradient.advantages import FROM_RETURNS
 from mjls_agents.policy_gradient.settings import Settings
@@ -92,17 +92,17 @@ class Plan:
     trial_horizon: int
 
 
-def plan(sampler: Sampler, given: Settings, tuning: Tuning, taken: int, structured: bool) -> Plan:
-    """The next iteration, after `taken` steps."""
+def plan(sampler: Sampler, given: Settings, tuning: Tuning, steps: int, structured: bool) -> Plan:
+    """The next iteration, after `steps` steps so far."""
     n, k, d = sampler.spaces.gains_shape
     needed = max(n * enough_visits(d), min(steps_for_full(n, d, k), _MOST_AT_FIRST))
     share = _STRUCTURED_TRIAL_SHARE if structured else _TRIAL_SHARE
-    grown = int(_GROWTH * taken / (1 + 2 * share))
+    grown = int(_GROWTH * steps / (1 + 2 * share))
     size = max(300, 3 * needed // 2, grown)
     if tuning.doubted:
         # Any mode may be the unstable one, so even the rare ones must be fitted.
         rarest = _shares(tuning.jumps)[frequented(tuning.jumps)].min(initial=1.0)
-        size = max(size, min(int(2 * needed / n / rarest), taken // 5))
+        size = max(size, min(int(2 * needed / n / rarest), steps // 5))
     least = max(_LEAST_EPISODES, sampler.width)
     horizon = min(tuning.horizon, max(size // least, 4))
     if given.batch_size:
@@ -162,9 +162,9 @@ def next_sigma(sigma: Array, fit: Advantage, trial: Trial, decay: float) -> Arra
     error = 2 * np.sqrt(2 * (fit.H[1:, fitted] ** 2).mean(axis=(0, 3)))
     # Under a full critic the errors are the plant's own noise, which more exploration drowns.
     usual = _PRICE_FULL * step_cost / k
-    drowning = np.clip(3 * k**0.5 * error, usual, 100 * usual)
+    noise_dominated_cost = np.clip(3 * k**0.5 * error, usual, 100 * usual)
     full = trial.critic.full[fitted, None]
-    wanted = np.where(full, drowning, _PRICE_FALLBACK * step_cost / k) * decay**2
+    wanted = np.where(full, noise_dominated_cost, _PRICE_FALLBACK * step_cost / k) * decay**2
     # The mean price is known far better than each one, so it is heeded first.
     overall = (price / wanted).mean() - (error / wanted).mean() / price.size**0.5
     believed = np.clip(wanted * max(1.0, overall), price - error, np.maximum(price, 0) + error)

@@ -7,19 +7,23 @@ separately. It keeps the step unless a trial shows it to be worse.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
+from mjls_agents.gain_learner import GainLearner
+from mjls_agents.learner import LearningError
 from mjls_agents.policy_gradient.actor_critic.batch import Batch, ratio
-from mjls_agents.policy_gradient.actor_critic.natural_gradient import Advantage, fit_advantage
 from mjls_agents.policy_gradient.actor_critic.critic import (
     MARGIN,
     Critic,
     fit_critic,
     steps_for_full,
 )
+from mjls_agents.policy_gradient.actor_critic.natural_gradient import Advantage, fit_advantage
 from mjls_agents.policy_gradient.actor_critic.trials import Trial
 from mjls_agents.policy_gradient.actor_critic.tuning import (
     Plan,
@@ -31,13 +35,14 @@ from mjls_agents.policy_gradient.actor_critic.tuning import (
     plan,
 )
 from mjls_agents.policy_gradient.advantages import FROM_FIT, FROM_RETURNS, from_critic, from_returns
-from mjls_agents.policy_gradient.settings import Settings
-from mjls_gym.structure import Structure
+from mjls_agents.policy_gradient.settings import RECENT_ITERATIONS, UNSTABLE_START_ADVICE, Settings
 from mjls_agents.sampling import Sampler
 from mjls_gym.arrays import Array
+from mjls_gym.structure import Structure
 
 _AVERAGING = 0.2  # Steps of this share average out the noise of batches that grow as ours do.
-_DOUBT = 3.0  # Gains that were plainly unstable count as stable after so many batches that show it.
+# Gains that were plainly unstable count as stable after this many batches that show it.
+_STABLE_BATCHES_NEEDED = 3.0
 
 
 @dataclass(frozen=True)
@@ -57,30 +62,47 @@ class _Exploration:
         return bool(self.critic.full.any() and self.critic.full[self.fit.visits > 0].all())
 
 
-class Adaptive:
+class ActorCritic:
     """The update of `NPG`, or with a `structure` of `ProjectedPG`, when no step size is given."""
 
-    def __init__(
-        self, sampler: Sampler, given: Settings, structure: Structure | None = None
-    ) -> None:
+    def __init__(self, sampler: Sampler, given: Settings, structure: Structure | None) -> None:
         self._sampler, self._given, self._structure = sampler, given, structure
         self.tuning = Tuning.first(sampler.spaces, given)
 
-    def steps(self, taken: int) -> int:
-        """The most steps that an iteration takes, after `taken` steps."""
-        sizes, steps = self._plan(taken), self._sampler.steps
+    @property
+    def sigma(self) -> Array:
+        return self.tuning.sigma
+
+    def state(self) -> dict[str, Any]:
+        return asdict(self.tuning)
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.tuning = self.tuning.restored(state)
+
+    def finish(self, agent: GainLearner) -> None:
+        """Refuse gains that are unstable, or so newly stable that one noisy step could undo it."""
+        unstable = (entry.get("discount", agent.gamma) < agent.gamma for entry in agent.history)
+        at_first = sum(takewhile(bool, unstable))
+        newly_stable = at_first > 1 and len(agent.history) - at_first < RECENT_ITERATIONS
+        if self.tuning.doubted or newly_stable:
+            raise LearningError(
+                f"The start is unstable, as far as the data show, and {agent.num_timesteps:,} "
+                "steps gave no gains shown to be stable. Learn for longer, "
+                f"{UNSTABLE_START_ADVICE}."
+            )
+
+    def next_steps(self, agent: GainLearner) -> int:
+        sizes, steps = self._plan(agent.num_timesteps), self._sampler.steps
         trial = steps(sizes.trial_episodes, sizes.trial_horizon)
         return steps(sizes.episodes, sizes.horizon) + 2 * trial
 
-    def _plan(self, taken: int) -> Plan:
-        return plan(self._sampler, self._given, self.tuning, taken, self._structure is not None)
+    def _plan(self, steps: int) -> Plan:
+        return plan(self._sampler, self._given, self.tuning, steps, self._structure is not None)
 
-    def iterate(
-        self, gains: Array, gamma: float, taken: int, iteration: int, rng: np.random.Generator
-    ) -> tuple[Array, int, dict[str, Any]]:
-        """The next gains, the steps that they took, and the entry for `history`."""
-        given, tuning = self._given, self.tuning
-        sizes = self._plan(taken)
+    def iterate(self, agent: GainLearner, rng: np.random.Generator) -> dict[str, Any]:
+        """Take one step, or none if it raises the cost, and return the entry for `history`."""
+        given, tuning, gains, gamma = self._given, self.tuning, agent.gains, agent.gamma
+        sizes = self._plan(agent.num_timesteps)
         found = self._explore(gains, gamma, sizes, rng)
         seed = rng.integers(2**63)
 
@@ -93,19 +115,20 @@ class Adaptive:
 
         before = trial(gains)
         step, shares, trust = self._propose(found.fit, before, rng)
-        doubt = self._doubt(found, before, gamma)
+        doubt = self._stable_batches_needed(found, before, gamma)
         # A trial can miss an instability that rare episodes carry. The next critic sees it.
         undo = (doubt > tuning.doubt).any() and tuning.taken.any()
         if undo:
             step, shares, doubt = -tuning.last_step, tuning.taken, np.ones(len(gains))
         proposal = gains - shares[:, None, None] * step
         after = trial(proposal)
-        # Growing batches mend a small rise that chance let through. Under fixed ones they add up.
+        # A small rise in cost is accepted when the batch grows, since the next estimate is more
+        # accurate and corrects it. Under a fixed batch such rises would add up.
         worse = not undo and after.worse_than(before, lenient=not given.batch_size)
         kept = before if worse else after
 
         self.tuning = Tuning(
-            sigma=self._next_sigma(found, before, iteration),
+            sigma=self._next_sigma(found, before, len(agent.history)),
             jumps=found.jumps,
             last_step=step,
             taken=shares * (not (worse or doubt[found.critic.own].any() or doubt.all())),
@@ -115,7 +138,9 @@ class Adaptive:
             doubt=doubt,
             margin=found.margin,
         )
-        entry = {
+        agent.gains = gains if worse else proposal
+        agent.num_timesteps += found.steps + before.episodes.steps + after.episodes.steps
+        return {
             "cost": float(before.returns().mean()),
             "sigma": float(np.median(tuning.sigma)),
             "step_share": float(shares.max()),
@@ -126,8 +151,6 @@ class Adaptive:
             "critic": found.critic.describe(),
             "skipped_modes": np.flatnonzero(found.fit.visits == 0).tolist(),
         }
-        steps = found.steps + before.episodes.steps + after.episodes.steps
-        return gains if worse else proposal, steps, entry
 
     def _explore(
         self, gains: Array, gamma: float, sizes: Plan, rng: np.random.Generator
@@ -158,7 +181,7 @@ class Adaptive:
     ) -> tuple[Array, Array, Array]:
         """The full step, the share of it to take in each mode, and the new trust."""
         sigma, trust = self.tuning.sigma[:, :, None], self.tuning.trust
-        curvature, time = _cautious(fit.H), ratio(fit.visits, fit.visits.sum())
+        curvature, time = _safe_curvature(fit.H), ratio(fit.visits, fit.visits.sum())
         H = curvature / sigma / sigma.swapaxes(1, 2)
         if self._structure is None:
             steps = sigma * np.linalg.solve(curvature, fit.L)
@@ -183,16 +206,16 @@ class Adaptive:
         shares = np.minimum(np.maximum(ratio(whole - noise, whole), least), trust)
         return steps[0], np.where(whole > 0, shares, 0.0), trust
 
-    def _doubt(self, found: _Exploration, trial: Trial, gamma: float) -> Array:
+    def _stable_batches_needed(self, found: _Exploration, trial: Trial, gamma: float) -> Array:
         critic, growth = found.critic, trial.growth(gamma)
         # A critic that fell back can mistake a passing rise for instability: the trial must agree.
         unstable = critic.discount < gamma and (found.complete or growth > 0.5)
         n, k, d = self._sampler.spaces.gains_shape
         if trial.episodes.diverged.any() or growth > (20 if found.complete else 3):
-            return np.full(n, _DOUBT)
+            return np.full(n, _STABLE_BATCHES_NEEDED)
         if unstable and found.fit.visits.any():
             if gamma * critic.radius > 1.5:
-                return np.full(n, _DOUBT)
+                return np.full(n, _STABLE_BATCHES_NEEDED)
             # The first batch is the noisiest, so any later one may overrule a narrow verdict.
             first, visits = not self.tuning.jumps.any(), found.fit.visits
             return np.maximum(self.tuning.doubt, visits == visits.max() if first else 1.0)
@@ -246,7 +269,7 @@ def _structured_steps(
         chi = trial.chi(episodes) * moments.any(axis=(1, 2), keepdims=True)
         # A trace of the batch's own moments stands in where the trial never went.
         chi += 1e-3 * ratio(chi, moments).diagonal(0, 1, 2).mean() * moments
-        return structure.best_step(slope, H, chi)
+        return _best_step(structure, slope, H, chi)
 
     count = len(trial.episodes.lengths)
     whole = step(L[0], np.arange(count))
@@ -254,7 +277,24 @@ def _structured_steps(
     return np.array([whole, *errors])
 
 
-def _cautious(H: Array) -> Array:
+def _best_step(structure: Structure, L: Array, H: Array, chi: Array) -> Array:
+    """The step D within the structure that minimises Σ tr(DᵀHDχ - 2 DᵀLχ) over the modes.
+
+    That is the change in cost from K to K - D, were χ to stay as it is.
+    """
+    curvature = np.einsum("maa,mbb->mab", H, chi)
+    scale = ratio(1.0, np.sqrt(structure.pooled(curvature)))
+
+    def product(vector: Array) -> Array:
+        step = scale * vector.reshape(L.shape)
+        return np.asarray((scale * structure.pooled(H @ step @ chi)).ravel() + 1e-9 * vector)
+
+    operator = LinearOperator((L.size, L.size), product, dtype=float)
+    solution, _ = cg(operator, (scale * structure.pooled(L @ chi)).ravel(), rtol=1e-5, maxiter=50)
+    return structure.project(scale * solution.reshape(L.shape))
+
+
+def _safe_curvature(H: Array) -> Array:
     """The estimate, made positive definite and raised by the size of its error."""
     values, vectors = np.linalg.eigh(H[0])
     error = np.sqrt((np.linalg.eigvalsh(H[1:]) ** 2).max(axis=2).mean(axis=0))

@@ -1,0 +1,107 @@
+"""Learners whose policy is one linear gain for each mode."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mjls_agents.learner import Learner
+from mjls_agents.sampling import Env, Sampler, Spaces
+from mjls_gym.arrays import Array, per_mode
+from mjls_gym.atomic import StrPath
+from mjls_gym.files.errors import damaged, naming
+
+
+class GainLearner(Learner):
+    """A learner of gains for u = -gains[mode] @ x.
+
+    Attributes:
+        gains: (modes, inputs, states).
+    """
+
+    def __init__(
+        self,
+        env: Env | Sampler,
+        *,
+        gamma: float | None = None,
+        initial_gains: ArrayLike | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(env, gamma=gamma, seed=seed)
+        shape = self._sampler.spaces.gains_shape
+        self.gains: Array = np.zeros(shape)
+        if initial_gains is not None:
+            self.gains = per_mode("initial_gains", initial_gains, shape, "inputs, states")
+
+    def _exploration(self) -> float | Array:
+        """The standard deviation of a sampled action; it broadcasts to (modes, inputs)."""
+        return 0.0
+
+    def predict(
+        self,
+        observation: Mapping[str, ArrayLike],
+        state: object = None,
+        episode_start: object = None,
+        deterministic: bool = False,
+    ) -> tuple[Array, None]:
+        """The action for one observation or a batch, as in Stable-Baselines3. It is not clipped.
+
+        Args:
+            observation: A dict with the state "x", (states,) or (batch, states), and its "mode".
+            state: Unused, since gains have no memory. Stable-Baselines3's tools pass it.
+            episode_start: Unused, for the same reason.
+            deterministic: Whether to leave out the exploration noise.
+
+        Returns:
+            The action, (inputs,) or (batch, inputs), and None in place of a recurrent state.
+
+        Raises:
+            ValueError: The observation has other keys or sizes, or a mode that does not exist.
+
+        Example:
+            >>> import gymnasium as gym
+            >>> from mjls_agents import NPG
+            >>> agent = NPG(gym.make("MJLS-small-v0"), initial_gains=[[0.5, 0, 0]])
+            >>> agent.predict({"x": [2, 1, 1], "mode": 0}, deterministic=True)
+            (array([-1.]), None)
+        """
+        n, k, d = self.gains.shape
+        if not isinstance(observation, Mapping) or not {"x", "mode"} <= observation.keys():
+            raise ValueError('observation must be a dict with the keys "x" and "mode".')
+        x, mode = np.asarray(observation["x"], float), np.asarray(observation["mode"])
+        if x.shape[-1:] != (d,) or mode.size * d != x.size:
+            raise ValueError(
+                f"observation: expected {d} states for each mode, got x of shape {x.shape} and "
+                f"mode of shape {mode.shape}."
+            )
+        if not ((mode >= 0) & (mode < n) & (mode % 1 == 0)).all():
+            raise ValueError(f"observation: mode must be a whole number from 0 to {n - 1}.")
+        mode = mode.astype(int).reshape(x.shape[:-1])
+        action = -np.einsum("...ij,...j->...i", self.gains[mode], x)
+        if not deterministic:
+            sigma = np.broadcast_to(self._exploration(), (n, k))[mode]
+            action += sigma * self._predict_rng.standard_normal(action.shape)
+        return action, None
+
+    def _policy(self) -> dict[str, Any]:
+        return {"gains": self.gains}
+
+    def _restore_policy(self, content: dict[str, Any]) -> None:
+        self.gains = per_mode("gains", content["gains"], self.gains.shape, "inputs, states")
+
+    @classmethod
+    def _check_sizes(cls, path: StrPath, content: dict[str, Any], spaces: Spaces | None) -> None:
+        gains, saved = content.get("gains"), content.get("spaces")
+        with naming(path):
+            if not (isinstance(gains, np.ndarray) and isinstance(saved, dict)):
+                raise damaged("its gains or sizes are missing")
+            if gains.shape != tuple(map(saved.get, ("n_modes", "n_inputs", "n_states"))):
+                raise damaged("its gains have not the size that it declares")
+        if spaces is not None and gains.shape != spaces.gains_shape:
+            raise ValueError(
+                f"{path} holds gains of shape {gains.shape} (modes, inputs, states), but env needs "
+                f"{spaces.gains_shape}. Give the environment that the agent learned on."
+            )

@@ -1,0 +1,34 @@
+"""Algorithm 1's costs to go and their baseline, compiled because every sampled step needs them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mjls_gym.arrays import Array
+from mjls_gym.simulation import simd
+from mjls_gym.simulation.jit import fused_kernel, inner_kernel
+
+
+@fused_kernel
+def baseline_advantages(costs: Array, gamma: float) -> tuple[Array, float]:
+    """Q̂ₜ - bₜ, (T, N): each cost to go, less the mean of the other episodes'. Then ΣQ̂₀."""
+    horizon, count = costs.shape
+    psi = np.empty((horizon, count), costs.dtype)
+    to_go, total = np.zeros(count), 0.0
+    own = count / (count - 1) if count > 1 else 1.0
+    for t in range(horizon - 1, -1, -1):
+        for i in range(count):
+            to_go[i] = costs[t, i] + gamma * to_go[i]
+        total = _sum(to_go)
+        mean = total / count if count > 1 else 0.0
+        for i in range(count):
+            psi[t, i] = own * (to_go[i] - mean)
+    return psi, total
+
+
+@inner_kernel
+def _sum(values: Array) -> float:
+    sums = simd.zeros(values, 2)
+    for i in range(0, len(values), simd.width(sums)):
+        sums = simd.fma(1, simd.load(values, i, len(values) - i, sums), sums)
+    return float(simd.total(sums))
