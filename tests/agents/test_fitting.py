@@ -39,11 +39,11 @@ def log(system, steps, explore=1.0):
 @pytest.mark.parametrize(
     ("learner", "name", "steps", "target"),
     [
-        (LSPI, "small", 10_000, 0.1),
-        (LSPI, "samuelson", 3_000, 0.1),
+        (LSPI, "small", 10_000, 0.005),
+        (LSPI, "samuelson", 3_000, 0.05),
         (CertaintyEquivalence, "small", 1_000, 0.02),
-        (CertaintyEquivalence, "samuelson", 10_000, 0.1),
-        (CertaintyEquivalence, "dcmotor", 10_000, 0.1),
+        (CertaintyEquivalence, "samuelson", 10_000, 0.005),
+        (CertaintyEquivalence, "dcmotor", 10_000, 0.005),
     ],
 )
 def test_median_gap_of_ten_seeds(learner, name, steps, target):
@@ -66,7 +66,7 @@ def test_median_gap_of_ten_seeds(learner, name, steps, target):
     ids=["noise", "dear", "cheap", "input units", "absorbing", "unstable"],
 )
 def test_defaults_hold_on_other_systems(learner, system):
-    assert gap(learner, make(system), 10_000) < 0.5
+    assert gap(learner, make(system), 10_000) < 0.05
 
 
 @both

@@ -10,7 +10,9 @@ from mjls_agents.storage import checked_saved_array
 from mjls_gym.arrays import Array
 
 # Directions in which scaled regressors vary less than this count as never excited.
-_RANK = 1e-10
+_RANK_TOLERANCE = 1e-10
+# A fit with a smaller relative error has no noise, only the round-off of double precision.
+_EXACT_FIT = 1e-9
 
 
 class Regression:
@@ -39,7 +41,7 @@ class Regression:
         pooled.counts[0] = self.counts.sum()
         return pooled
 
-    def sizes(self, group: int | None = None) -> Array:
+    def column_norms(self, group: int | None = None) -> Array:
         """The norm of each column, in a group or in all; 1 for a column of zeros."""
         rows = self.triangles if group is None else self.triangles[group, None]
         norms = np.sqrt((rows**2).sum(axis=(0, 1)))
@@ -48,30 +50,32 @@ class Regression:
     def inverse(self, group: int, scale: Array) -> Array:
         """The pseudo-inverse of the features' triangle, of least norm in units of `scale`."""
         f = self.features
-        inverse: Array = np.linalg.pinv(self.triangles[group, :f, :f] / scale, _RANK)
+        inverse: Array = np.linalg.pinv(self.triangles[group, :f, :f] / scale, _RANK_TOLERANCE)
         return inverse / scale[:, None]
 
     def solve(self, group: int, scale: Array) -> Array:
         """The coefficients, (features, targets)."""
         f = self.features
-        coefficients: Array = self.inverse(group, scale) @ self.triangles[group, :f, f:]
-        return coefficients
+        return np.asarray(self.inverse(group, scale) @ self.triangles[group, :f, f:])
 
     def residuals(self, group: int, coefficients: Array) -> Array:
         """A few rows with the same sums of squares and products as the group's residuals."""
         f, triangle = self.features, self.triangles[group]
-        residuals: Array = triangle[:, f:] - triangle[:, :f] @ coefficients
-        return residuals
+        return np.asarray(triangle[:, f:] - triangle[:, :f] @ coefficients)
 
-    def error(self, group: int, coefficients: Array) -> Array:
+    def relative_error(self, group: int, coefficients: Array) -> Array:
         """For each target, the norm of the residuals over that of the target."""
         norms: Array = np.linalg.norm(self.residuals(group, coefficients), axis=0)
-        return norms / self.sizes(group)[self.features :]
+        return norms / self.column_norms(group)[self.features :]
 
     def determines(self, group: int, coefficients: Array) -> bool:
-        """Whether there are enough samples: two spare ones if the fit is exact, else many more."""
+        """Whether the group has enough samples to trust its fit.
+
+        Two spare samples confirm an exact fit. A noisy one needs twice as many samples as features,
+        and ten more, so that its residuals give a usable estimate of the noise.
+        """
         spare = self.counts[group] - self.features
-        exact = self.error(group, coefficients).max() < 1e-9
+        exact = self.relative_error(group, coefficients).max() < _EXACT_FIT
         return bool(spare >= (2 if exact else self.features + 10))
 
     def state(self) -> dict[str, Any]:

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from mjls_agents.sampling import Episodes
 from mjls_gym.arrays import Array, count, real_array
 
-_BLOCK = 4096
+# The quadratic features of this many steps fit in memory, even for the largest systems.
+_BLOCK_STEPS = 4096
 
 
 class Transitions(NamedTuple):
@@ -24,21 +25,24 @@ class Transitions(NamedTuple):
     next_modes: Array
 
     def blocks(self) -> Iterator[Transitions]:
-        """Parts small enough that their quadratic features fit in memory, of few modes each."""
+        """The steps in blocks, sorted by mode so that each block updates few regressions."""
         order = np.argsort(self.modes, kind="stable")
-        for first in range(0, len(order), _BLOCK):
-            yield Transitions(*(part[order[first : first + _BLOCK]] for part in self))
+        for first in range(0, len(order), _BLOCK_STEPS):
+            yield Transitions(*(part[order[first : first + _BLOCK_STEPS]] for part in self))
 
-    def sizes(self) -> Array:
-        """(steps, 1): |z| in typical units, but at least 2. Regressions weigh their rows by it."""
+    def relative_norms(self) -> Array:
+        """(steps, 1): the size of z relative to its median, by which regressions divide a row.
+
+        It is at least 2, so that the steps nearest the origin do not decide a fit.
+        """
         typical = np.median(abs(self.z), axis=0)
         typical = np.where(typical > 0, typical, abs(self.z).max(axis=0))
         relative = self.z / np.where(typical > 0, typical, 1.0)
-        sizes: Array = np.sqrt(4 + (relative**2).mean(axis=1, keepdims=True))
-        return sizes
+        return np.asarray(np.sqrt(4 + (relative**2).mean(axis=1, keepdims=True)))
 
 
 def from_episodes(episodes: Episodes) -> Transitions:
+    """The recorded steps of a batch."""
     kept, states, modes = episodes.recorded, episodes.states, episodes.modes
     z = np.hstack([states[:-1][kept], episodes.actions[kept]])
     return Transitions(z, modes[:-1][kept], episodes.costs[kept], states[1:][kept], modes[1:][kept])
@@ -54,14 +58,16 @@ def from_log(
     n_modes: int | None,
 ) -> tuple[Transitions, int]:
     """A user's arrays, checked, and the number of modes."""
-    x = _rows("states", states, None)
+    x = _checked_rows("states", states, None)
     steps = len(x)
-    following = _rows("next_states", next_states, steps, x.shape[1])
-    paid = np.zeros(steps) if costs is None else _rows("costs", costs, steps, 1)[:, 0]
-    if paid.mean() < 0:
+    x_next = _checked_rows("next_states", next_states, steps, x.shape[1])
+    stage_costs = (
+        np.zeros(steps) if costs is None else _checked_rows("costs", costs, steps, 1)[:, 0]
+    )
+    if stage_costs.mean() < 0:
         raise ValueError("costs are mostly negative. If they are rewards, pass -rewards.")
     named = {"modes": modes, "next_modes": next_modes}
-    labels = np.array([_rows(name, value, steps, 1)[:, 0] for name, value in named.items()])
+    labels = np.array([_checked_rows(name, value, steps, 1)[:, 0] for name, value in named.items()])
     if (labels < 0).any() or (labels % 1).any():
         raise ValueError("modes and next_modes must be whole numbers that count from 0.")
     if n_modes is None:
@@ -74,12 +80,14 @@ def from_log(
             )
     elif labels.max() >= count("n_modes", n_modes):
         raise ValueError(f"The log has mode {labels.max():g}, but modes end at {n_modes - 1}.")
-    z = np.hstack([x, _rows("actions", actions, steps)])
+    z = np.hstack([x, _checked_rows("actions", actions, steps)])
     now, after = labels.astype(np.intp)
-    return Transitions(z, now, paid, following, after), int(n_modes)
+    return Transitions(z, now, stage_costs, x_next, after), int(n_modes)
 
 
-def _rows(name: str, value: ArrayLike, steps: int | None, width: int | None = None) -> Array:
+def _checked_rows(
+    name: str, value: ArrayLike, steps: int | None, width: int | None = None
+) -> Array:
     array = real_array(name, value)
     rows = array[:, None] if array.ndim == 1 else array
     if rows.ndim != 2 or not rows.size or steps not in (None, len(rows)):

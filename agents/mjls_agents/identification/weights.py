@@ -19,9 +19,9 @@ from mjls_agents.quadratic import (
 from mjls_gym.arrays import Array
 
 # Full weights are fitted up to this many entries, and for each mode while its sums fit in 160 MB.
-_MOST_FEATURES, _MOST_NUMBERS = 1500, 20_000_000
+_MAX_FEATURES, _MAX_NUMBERS = 1500, 20_000_000
 # Relative errors below this are round-off, also in costs that were stored in float32.
-EXACT = 1e-6
+ROUND_OFF = 1e-6
 
 
 class WeightFit(NamedTuple):
@@ -44,12 +44,12 @@ class WeightFitter:
     def __init__(self, modes: int, size: int) -> None:
         features = triangle_size(size)
         self._regressions = {"diagonal": Regression(modes, size, 1)}
-        if features <= _MOST_FEATURES:
-            groups = modes if modes * features**2 <= _MOST_NUMBERS else 1
+        if features <= _MAX_FEATURES:
+            groups = modes if modes * features**2 <= _MAX_NUMBERS else 1
             self._regressions = {"full": Regression(groups, features, 1)} | self._regressions
 
     def add(self, steps: Transitions) -> None:
-        weights = steps.sizes() ** -2  # A few huge states must not decide the fit.
+        weights = steps.relative_norms() ** -2  # A few huge states must not decide the fit.
         for form, regression in self._regressions.items():
             features = quadratic_features(steps.z) if form == "full" else steps.z**2
             groups = steps.modes % len(regression.counts)
@@ -63,9 +63,9 @@ class WeightFitter:
             options = [(matrix, fit) for modes, matrix, fit in candidates if modes == mode]
             if not options:
                 return None
-            chosen.append(min(options, key=lambda option: max(option[1].error, EXACT)))
-        units = np.sqrt(self._regressions["diagonal"].sizes()[:-1])
-        matrices = np.array([_admissible(matrix, units, states) for matrix, _ in chosen])
+            chosen.append(min(options, key=lambda option: max(option[1].error, ROUND_OFF)))
+        units = np.sqrt(self._regressions["diagonal"].column_norms()[:-1])
+        matrices = np.array([_nearest_semidefinite(matrix, units, states) for matrix, _ in chosen])
         return matrices, [fit for _, fit in chosen]
 
     def state(self) -> dict[str, Any]:
@@ -80,28 +80,27 @@ class WeightFitter:
         counts = self._regressions["diagonal"].counts
         for form, regression in self._regressions.items():
             f, full = regression.features, form == "full"
-            scale = regression.sizes()[:f]
+            scale = regression.column_norms()[:f]
             scale = pair_products(variable_units(scale)) if full else scale
             matrix: Any = unpack if full else np.diag
             separate = len(regression.counts) == len(counts)
             for mode in np.flatnonzero(separate & (counts >= f + 2)).tolist():
                 fit = regression.solve(mode, scale)
-                error = regression.error(mode, fit)[0] / (1 - f / counts[mode])
+                error = regression.relative_error(mode, fit)[0] / (1 - f / counts[mode])
                 yield mode, matrix(fit[:, 0]), WeightFit(form, float(error))
             if counts.sum() >= f + 2:
-                fit = regression.pooled().solve(0, scale)
+                fit, spare_share = regression.pooled().solve(0, scale), 1 - f / counts.sum()
                 name, shared = "shared" if full else "shared diagonal", matrix(fit[:, 0])
                 for mode, samples in enumerate(counts):
-                    error = regression.error(mode * separate, fit)[0] / (1 - f / counts.sum())
+                    error = regression.relative_error(mode * separate, fit)[0] / spare_share
                     yield mode, shared, WeightFit(name, float(error) if samples else np.inf)
 
 
-def _admissible(matrix: Array, units: Array, states: int) -> Array:
+def _nearest_semidefinite(matrix: Array, units: Array, states: int) -> Array:
     """The nearest semidefinite weights, in `units`, with a definite R."""
     squares = np.outer(units, units)
     values, vectors = np.linalg.eigh(matrix * squares)
     nearest = (vectors * values.clip(min=0)) @ vectors.T
     inputs = np.arange(states, len(matrix))
     nearest[inputs, inputs] += 1e-12 * (abs(values).max() or 1.0)
-    admissible: Array = nearest / squares
-    return admissible
+    return np.asarray(nearest / squares)

@@ -14,7 +14,7 @@ from mjls_gym.theory.lyapunov import definite
 
 @dataclass(frozen=True)
 class Bellman:
-    """Θᵢ = costᵢ + γ aheadᵢ(Σⱼ pᵢⱼ Vⱼ), where Qᵢ(z) = zᵀΘᵢz and the next value is x'ᵀVⱼx'.
+    """Θᵢ = costᵢ + γ propagationᵢ(Σⱼ pᵢⱼ Vⱼ), where Qᵢ(z) = zᵀΘᵢz and the next value is x'ᵀVⱼx'.
 
     It covers the modes with enough samples, and measures z = (x, u) in `units`. Symmetric
     matrices are packed. Constants are left out: they do not affect the greedy gains.
@@ -23,25 +23,24 @@ class Bellman:
         modes: The modes covered.
         units: (states + inputs,).
         cost: (modes, features), the projection of the stage cost on the features of z.
-        ahead: (modes, features, state features), that of the features of x'.
+        propagation: (modes, features, state features), the projection of the features of x'.
         noise: (states, states), the part of E[x'x'ᵀ] that does not depend on z.
-        jumps: (modes, modes), how often each mode followed each.
-        spread: For each mode, factors (F, G) such that `ahead` errs like F·(standard normal)·G.
+        counts: (modes, modes), how often each mode followed each.
+        error_factors: For each mode (F, G), where `propagation` errs like F·(standard normal)·G.
     """
 
     modes: Array
     units: Array
     cost: Array
-    ahead: Array
+    propagation: Array
     noise: Array
-    jumps: Array
-    spread: list[tuple[Array, Array]]
+    counts: Array
+    error_factors: list[tuple[Array, Array]]
 
     def scaled(self, gains: Array) -> Array:
         """The covered modes' gains, in `units`."""
         d = gains.shape[2]
-        scaled: Array = gains[self.modes] * self.units[:d] / self.units[d:, None]
-        return scaled
+        return np.asarray(gains[self.modes] * self.units[:d] / self.units[d:, None])
 
     def unscaled(self, scaled: Array, others: Array) -> Array:
         """The inverse of `scaled`, taking the modes not covered from `others`."""
@@ -49,8 +48,8 @@ class Bellman:
         gains[self.modes] = scaled / self.units[:d] * self.units[d:, None]
         return gains
 
-    def evaluate(self, gains: Array, gamma: float, extra: float = 0.0) -> Array | None:
-        """LSTD-Q: Θ for `gains`, with `extra`·|x|² added to the cost, or None if they are unstable.
+    def evaluate(self, gains: Array, gamma: float, state_cost: float = 0.0) -> Array | None:
+        """LSTD-Q: Θ for `gains` with `state_cost`·|x|² added to the cost; None if unstable.
 
         The value of the cost |x|² is solved for as well. It is at least |x|² exactly when the
         gains stabilise at this discount.
@@ -61,19 +60,19 @@ class Bellman:
         def on_policy(forms: Array) -> Array:
             return pack(lift.swapaxes(1, 2)[:, None] @ unpack(forms) @ lift[:, None])
 
-        mixing = gamma * self.jumps / self.jumps.sum(axis=1, keepdims=True).clip(min=1e-300)
-        step = on_policy(self.ahead.swapaxes(1, 2)).swapaxes(1, 2)
+        discounted = gamma * self.counts / self.counts.sum(axis=1, keepdims=True).clip(min=1e-300)
+        step = on_policy(self.propagation.swapaxes(1, 2)).swapaxes(1, 2)
         size = n * step.shape[1]
-        matrix = np.eye(size) - (mixing[:, None, :, None] * step[:, :, None]).reshape(size, size)
+        operator = (discounted[:, None, :, None] * step[:, :, None]).reshape(size, size)
         costs = np.stack([on_policy(self.cost[:, None]).ravel(), np.tile(pack(np.eye(d)), n)], 1)
         try:
-            value, probe = np.linalg.solve(matrix, costs).T.reshape(2, n, -1)
+            value, lyapunov = np.linalg.solve(np.eye(size) - operator, costs).T.reshape(2, n, -1)
         except np.linalg.LinAlgError:
             return None
-        if not definite(unpack(probe) - np.eye(d) / 2):
+        if not definite(unpack(lyapunov) - np.eye(d) / 2):
             return None
-        following = mixing @ (value + extra * probe)
-        return unpack(self.cost + np.einsum("nfs,ns->nf", self.ahead, following))
+        expected = discounted @ (value + state_cost * lyapunov)
+        return unpack(self.cost + np.einsum("nfs,ns->nf", self.propagation, expected))
 
     def improve(self, gains: Array, theta: Array) -> Array:
         """The greedy gains. A mode keeps its own where sampling error hides Θ's curvature in u."""
@@ -86,36 +85,36 @@ class Bellman:
 
     def resampled(self, rng: np.random.Generator) -> Bellman:
         """The equation that another set of samples might have given."""
-        errors = [F @ rng.standard_normal((F.shape[1], len(G))) @ G for F, G in self.spread]
-        return replace(self, ahead=self.ahead + errors, jumps=rng.standard_gamma(self.jumps))
+        errors = [F @ rng.standard_normal((F.shape[1], len(G))) @ G for F, G in self.error_factors]
+        counts = rng.standard_gamma(self.counts)  # Normalised, each row is a Dirichlet draw.
+        return replace(self, propagation=self.propagation + errors, counts=counts)
 
 
-def project(regression: Regression, jumps: Array, states: int) -> Bellman | None:
+def project(regression: Regression, counts: Array, states: int) -> Bellman | None:
     """From rows [φ(z), 1, cost, φ(x')] for each mode. None if no mode has enough of them."""
     f = regression.features
-    sizes = regression.sizes()
+    sizes = regression.column_norms()
     units = variable_units(sizes[: f - 1])
-    inner, outer = pair_products(units), pair_products(units[:states])
-    scale = np.append(inner, sizes[f - 1])
-    modes, fits, spread = [], [], []
+    z_units, x_units = pair_products(units), pair_products(units[:states])
+    scale = np.append(z_units, sizes[f - 1])
+    modes, fits, error_factors = [], [], []
     for mode, samples in enumerate(regression.counts):
         fit = regression.solve(mode, scale)
         if regression.determines(mode, fit):
             modes.append(mode)
             fits.append(fit)
             residuals = regression.triangles[mode, f:, f + 1 :] / np.sqrt(samples - f)
-            spread.append(
-                (regression.inverse(mode, scale)[:-1] * inner[:, None], residuals / outer)
-            )
+            inverse = regression.inverse(mode, scale)[:-1]
+            error_factors.append((inverse * z_units[:, None], residuals / x_units))
     if not modes:
         return None
     table = np.array(fits)
     return Bellman(
         np.array(modes),
         units,
-        cost=table[:, :-1, 0] * inner,
-        ahead=table[:, :-1, 1:] * inner[:, None] / outer,
+        cost=table[:, :-1, 0] * z_units,
+        propagation=table[:, :-1, 1:] * z_units[:, None] / x_units,
         noise=unpack(np.average(table[:, -1, 1:], axis=0, weights=regression.counts[modes])),
-        jumps=jumps[np.ix_(modes, modes)],
-        spread=spread,
+        counts=counts[np.ix_(modes, modes)],
+        error_factors=error_factors,
     )

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from mjls_agents.identification.regression import Regression
 from mjls_agents.identification.transitions import Transitions, from_log
-from mjls_agents.identification.weights import EXACT, WeightFit, WeightFitter
+from mjls_agents.identification.weights import ROUND_OFF, WeightFit, WeightFitter
 from mjls_agents.learner import LearningError, listed
-from mjls_agents.least_squares.learner import FittingLearner
+from mjls_agents.least_squares.learner import LeastSquaresLearner
 from mjls_agents.sampling import Env, Sampler, Spaces
 from mjls_gym.arrays import Array
 from mjls_gym.system import JumpSystem
@@ -21,21 +21,41 @@ from mjls_gym.theory.riccati import solve_quietly
 
 # Cost weights that miss the sampled costs by more than this are reported as a poor fit.
 _POOR_FIT = 0.01
-_STABILITY_TRIALS = 8
+# Gains count as stable if they are so in this many systems that the samples might have given.
+_RESAMPLES = 8
+# Relative effects and residuals below these are the round-off of double precision.
+_NO_EFFECT, _NO_NOISE = 1e-13, 1e-12
 
 
-class CertaintyEquivalence(FittingLearner, kind="CertaintyEquivalence"):
+class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
     """Least squares for A, B and the cost weights, counts for the transitions, then `solve`.
 
     It needs no stabilising start. Where a mode has too few samples for full cost weights, diagonal
     or shared ones are fitted: `weight_fits` tells which and how well, and a warning says so.
 
     Args:
-        Q, R, N: The cost weights, as for `JumpSystem`, if they are known. Give Q and R together.
+        env: A Gymnasium environment, single or vector, with observations Dict(x, mode) and minus
+            the cost as its reward.
+        gamma: The discount, in (0, 1]. By default the environment's.
+        initial_gains: (modes, inputs, states), or one matrix for every mode. Zero by default.
+        seed: Makes learning repeatable.
+        Q: The weight on the state, as for `JumpSystem`, if it is known. Give Q and R together.
+        R: The weight on the input, if it is known.
+        N: The cross weight. Zero by default, if Q and R are given.
         batch_size: Episodes in an iteration. By default about a fifth of the steps so far.
         horizon: Their length. By default 5 to 20 until the gains are stable, then 5 to 100.
         sigma: The exploration noise. By default it is set from the identified system, and may
             leave the action space.
+
+    Raises:
+        ValueError: An argument is invalid.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from mjls_agents import CertaintyEquivalence
+        >>> agent = CertaintyEquivalence(gym.make("MJLS-solar-v0"), seed=0).learn(1_000)
+        >>> agent.system.A.ravel().round(3).tolist()
+        [0.835, 0.965]
     """
 
     def __init__(
@@ -57,7 +77,6 @@ class CertaintyEquivalence(FittingLearner, kind="CertaintyEquivalence"):
             horizon=horizon, sigma=sigma,
         )  # fmt: skip
         n, k, d = self.gains.shape
-        self._dynamics = Regression(n, d + k, d)
         self._known: dict[str, Array] = {}
         self._fitter: WeightFitter | None = None
         if Q is not None and R is not None:
@@ -87,8 +106,38 @@ class CertaintyEquivalence(FittingLearner, kind="CertaintyEquivalence"):
     ) -> Self:
         """An agent fitted to logged steps, one in each row, in any order, with no environment.
 
-        Give either `costs` or the weights Q and R. The actions must not be a fixed linear function
-        of the state. A log tells nothing of the start, so `system` has the default one.
+        A log tells nothing of the start, so `system` has the default one.
+
+        Args:
+            states: (steps, states).
+            modes: (steps,), counted from 0.
+            actions: (steps, inputs). They must not be a fixed linear function of the state.
+            next_states: (steps, states).
+            next_modes: (steps,).
+            costs: (steps,). Give either these or the weights Q and R.
+            n_modes: The number of modes. By default one more than the highest in the log.
+            gamma: The discount, in (0, 1].
+            Q: The known weight on the state, as for `JumpSystem`.
+            R: The known weight on the input.
+            N: The known cross weight.
+
+        Returns:
+            The fitted agent.
+
+        Raises:
+            ValueError: The arrays do not agree in shape, or a mode is not a valid label.
+            LearningError: The log identifies no mode, or a system that cannot be stabilised.
+
+        Example:
+            >>> import numpy as np
+            >>> from mjls_agents import CertaintyEquivalence
+            >>> x, u = np.random.default_rng(0).normal(size=(2, 50))
+            >>> modes = np.zeros(50)
+            >>> agent = CertaintyEquivalence.from_transitions(
+            ...     x, modes, u, 0.9 * x + u, modes, x**2 + u**2
+            ... )
+            >>> round(agent.gains.item(), 2)
+            0.54
         """
         if costs is None and Q is None:
             raise ValueError("Give the logged costs, or the cost weights Q and R.")
@@ -111,6 +160,10 @@ class CertaintyEquivalence(FittingLearner, kind="CertaintyEquivalence"):
     def weight_fits(self) -> list[WeightFit]:
         """For each mode, the `form` of its cost weights and their relative `error`."""
         return self._identified()[1]
+
+    def _create_sums(self) -> None:
+        n, k, d = self.gains.shape
+        self._dynamics = Regression(n, d + k, d)
 
     def _unknowns(self) -> int:
         n, k, d = self.gains.shape
@@ -154,14 +207,14 @@ class CertaintyEquivalence(FittingLearner, kind="CertaintyEquivalence"):
                 "samples than it has states and inputs, with actions that are not a fixed linear "
                 "function of the state: give more steps, with some noise in the actions."
             )
-        jumps = np.where(self._jumps.any(axis=1, keepdims=True), self._jumps, 1.0)
+        counts = np.where(self._jumps.any(axis=1, keepdims=True), self._jumps, 1.0)
         starts = self._start_modes.sum()
         system = JumpSystem(
             maps[:, :, :d],
             maps[:, :, d:],
             weights["Q"],
             weights["R"],
-            jumps / jumps.sum(axis=1, keepdims=True),
+            counts / counts.sum(axis=1, keepdims=True),
             N=weights["N"],
             gamma=self.gamma,
             noise=noise if noise.any() else 0.0,
@@ -176,16 +229,16 @@ class CertaintyEquivalence(FittingLearner, kind="CertaintyEquivalence"):
         n, k, d = self.gains.shape
         maps, noise, regression = np.zeros((n, d, d + k)), np.zeros((n, d, d)), self._dynamics
         for mode, triangle in enumerate(regression.triangles):
-            scale = regression.sizes(mode)[: d + k]
+            scale = regression.column_norms(mode)[: d + k]
             fit = regression.solve(mode, scale)
             # The part of each input that neither the state nor the other inputs explain.
-            excited = (abs(triangle.diagonal()[d : d + k]) > EXACT * scale[d:]).all()
+            excited = (abs(triangle.diagonal()[d : d + k]) > ROUND_OFF * scale[d:]).all()
             self._learned[mode] = excited and regression.determines(mode, fit)
             if self._learned[mode]:
                 # Round-off must not pass for a way to reach a state that no input moves.
-                effect = abs(fit) * scale[:, None] / regression.sizes(mode)[d + k :]
-                maps[mode] = np.where(effect > 1e-13, fit, 0.0).T
-                if regression.error(mode, fit).max() > 1e-12:
+                effect = abs(fit) * scale[:, None] / regression.column_norms(mode)[d + k :]
+                maps[mode] = np.where(effect > _NO_EFFECT, fit, 0.0).T
+                if regression.relative_error(mode, fit).max() > _NO_NOISE:
                     root = np.asarray(np.linalg.qr(regression.residuals(mode, fit), "r"))
                     noise[mode] = root.T / np.sqrt(regression.counts[mode] - d - k)
         return maps, noise
@@ -216,7 +269,7 @@ class CertaintyEquivalence(FittingLearner, kind="CertaintyEquivalence"):
             )
         elif reduced:
             notes.append(f"They match the sampled costs to a relative error of {worst:.1g}.")
-        if not self._surely_stable(system):
+        if not self._stable_in_resamples(system):
             notes.append(
                 "The samples are too noisy to show that the gains stabilise the true system, or "
                 "that any gains do: give more steps."
@@ -224,18 +277,15 @@ class CertaintyEquivalence(FittingLearner, kind="CertaintyEquivalence"):
         if notes:
             warnings.warn(" ".join(notes), stacklevel=3)
 
-    def _surely_stable(self, system: JumpSystem) -> bool:
+    def _stable_in_resamples(self, system: JumpSystem) -> bool:
         """Whether the gains stabilise several other systems that the samples might have given."""
         if not system.noise_matrix.size:
             return True
-        _, k, d = self.gains.shape
-        regression, rng = self._dynamics, np.random.default_rng(0)
-        inverses = [
-            regression.inverse(i, regression.sizes(i)[: d + k]) for i in range(len(system.A))
-        ]
-        spread = np.array(inverses).swapaxes(1, 2)
-        for _ in range(_STABILITY_TRIALS):
-            error = system.noise_matrix @ rng.standard_normal((len(spread), d, d + k)) @ spread
+        n, k, d = self.gains.shape
+        fit, rng = self._dynamics, np.random.default_rng(0)
+        factors = np.array([fit.inverse(i, fit.column_norms(i)[: d + k]).T for i in range(n)])
+        for _ in range(_RESAMPLES):
+            error = system.noise_matrix @ rng.standard_normal((n, d, d + k)) @ factors
             other = system.replace(A=system.A + error[:, :, :d], B=system.B + error[:, :, d:])
             if close_loop(other, self.gains) is None:
                 return False

@@ -1,4 +1,4 @@
-"""How the fitting learners explore: batch sizes, episode lengths and noise."""
+"""How the least-squares learners explore: batch sizes, episode lengths and noise."""
 
 from __future__ import annotations
 
@@ -19,27 +19,26 @@ from mjls_gym.arrays import Array, count, positive
 
 # Batches end on these step counts, times a power of ten, so that round budgets are used up.
 _MILESTONES = (100, 120, 150, 200, 250, 300, 400, 500, 600, 800)
-# Short episodes see the start often; long ones reach the modes that take time to appear.
+# Batches cycle through these horizons, before and after the gains are stable. Short episodes see
+# the start often, and long ones reach the modes that take time to appear.
 _HORIZONS = {False: (5, 20, 20), True: (5, 100, 20)}
+# These attributes are saved under their names, without the underscore.
+_SAVED = ("sigma", "jumps", "start_modes", "start_products")
 
 
-class FittingLearner(GainLearner):
-    """Each iteration samples a batch, adds it to sums over all batches, and fits those anew.
-
-    Attributes:
-        unlearned_modes: The modes with too few samples so far. They keep their gains.
-    """
+class LeastSquaresLearner(GainLearner):
+    """Each iteration samples a batch, adds it to sums over all batches, and fits those anew."""
 
     def __init__(
         self,
         env: Env | Sampler,
         *,
-        gamma: float | None,
-        initial_gains: ArrayLike | None,
-        seed: int | None,
-        batch_size: int | None,
-        horizon: int | None,
-        sigma: float | None,
+        gamma: float | None = None,
+        initial_gains: ArrayLike | None = None,
+        seed: int | None = None,
+        batch_size: int | None = None,
+        horizon: int | None = None,
+        sigma: float | None = None,
     ) -> None:
         super().__init__(env, gamma=gamma, initial_gains=initial_gains, seed=seed)
         self._batch_size = None if batch_size is None else count("batch_size", batch_size)
@@ -52,10 +51,16 @@ class FittingLearner(GainLearner):
         self._learned = np.zeros(n, bool)
         self._jumps = np.zeros((n, n))
         self._start_modes, self._start_products = np.zeros(n), np.zeros((d, d))
+        self._create_sums()
 
     @property
     def unlearned_modes(self) -> list[int]:
+        """The modes with too few samples so far. They keep their gains."""
         return [int(mode) for mode in np.flatnonzero(~self._learned)]
+
+    @abstractmethod
+    def _create_sums(self) -> None:
+        """Set up the empty regressions."""
 
     @abstractmethod
     def _unknowns(self) -> int:
@@ -76,15 +81,19 @@ class FittingLearner(GainLearner):
         return self._sigma
 
     def _plan(self) -> tuple[int, int]:
-        """The episodes and horizon of the next batch."""
+        """The episodes and horizon of the next batch.
+
+        It ends on the first milestone that adds a tenth to the data, and at least 100 steps, and
+        that gives half as many samples again as there are unknowns.
+        """
         usual = _HORIZONS[self._stable][len(self.history) % 3]
         horizon = self._sampler.horizon(self._horizon or usual)
         if self._batch_size:
             return self._batch_size, horizon
-        taken = self.num_timesteps
-        least = max(1.1 * taken, taken + 100, 1.5 * self._unknowns())
+        so_far = self.num_timesteps
+        least = max(1.1 * so_far, so_far + 100, 1.5 * self._unknowns())
         ends = (step * 10**power for power in itertools.count() for step in _MILESTONES)
-        steps = next(end for end in ends if end >= least) - taken
+        steps = next(end for end in ends if end >= least) - so_far
         width = self._sampler.width
         if self._horizon is None:
             horizon = min(horizon, max(steps // max(width, 4), 2))
@@ -95,19 +104,20 @@ class FittingLearner(GainLearner):
 
     def _iterate(self) -> dict[str, Any]:
         episodes, horizon = self._plan()
-        sigma, diverged, at_once = self._sigma, 0, 0
+        sigma, diverged, diverged_at_once = self._sigma, 0, 0
         chunks = self._sampler.map(
-            _summary, self._sampling_gains(), sigma, episodes=episodes, horizon=horizon,
+            _summarise, self._sampling_gains(), sigma, episodes=episodes, horizon=horizon,
             rng=self._rng,
         )  # fmt: skip
-        for steps, (x, modes), ends, taken in chunks:
+        for steps, (x, modes), diverged_lengths, taken in chunks:
             self.num_timesteps += taken
             self._start_products += x.T @ x
             self._start_modes += np.bincount(modes, minlength=len(self.gains))
             self._absorb(steps)
-            diverged, at_once = diverged + len(ends), at_once + int((ends == 0).sum())
+            diverged += len(diverged_lengths)
+            diverged_at_once += int((diverged_lengths == 0).sum())
         entry = self._fit()
-        if at_once > episodes / 2 and self._given_sigma is None:
+        if diverged_at_once > episodes / 2 and self._given_sigma is None:
             self._sigma = sigma / 100  # The noise alone throws the state past its limit.
         return {"sigma": float(sigma.mean()), "diverged": diverged, "stable": self._stable} | entry
 
@@ -117,18 +127,19 @@ class FittingLearner(GainLearner):
             self._add(block)
 
     def _start_moment(self) -> Array:
-        moment: Array = self._start_products / max(self._start_modes.sum(), 1)
-        return moment
+        return np.asarray(self._start_products / max(self._start_modes.sum(), 1))
 
     def _tune_sigma(self, P: Array, H: Array, noise: Array) -> None:
         """Make a step's exploration cost about ten typical starts, whatever the units.
 
         P is a typical value matrix, H the typical diagonal of the curvature in the input, and
-        `noise` the covariance of the process noise.
+        `noise` the covariance of the process noise. Early fits are poor, so σ changes at most
+        tenfold in an iteration.
         """
-        worth = 10 * (P * (self._start_moment() + 10 * noise)).sum()
-        if self._given_sigma is None and worth > 0 and (H > 0).all():
-            self._sigma = np.sqrt(worth / (len(H) * H)).clip(self._sigma / 10, self._sigma * 10)
+        exploration_cost = 10 * (P * (self._start_moment() + 10 * noise)).sum()
+        if self._given_sigma is None and exploration_cost > 0 and (H > 0).all():
+            wanted = np.sqrt(exploration_cost / (len(H) * H))
+            self._sigma = wanted.clip(self._sigma / 10, self._sigma * 10)
 
     def _warn_of_unlearned_modes(self) -> None:
         if self.unlearned_modes:
@@ -153,10 +164,7 @@ class FittingLearner(GainLearner):
         self._learned = checked_saved_array(self._learned, "learned", state).astype(bool)
 
 
-_SAVED = ("sigma", "jumps", "start_modes", "start_products")
-
-
-def _summary(episodes: Episodes) -> tuple[Transitions, tuple[Array, Array], Array, int]:
+def _summarise(episodes: Episodes) -> tuple[Transitions, tuple[Array, Array], Array, int]:
     """The steps, the starts, the lengths of the episodes that diverged, and the steps taken."""
     starts = episodes.states[0].copy(), episodes.modes[0].copy()
     return from_episodes(episodes), starts, episodes.lengths[episodes.diverged], episodes.steps
