@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from mjls_agents.gradients.batch import Batch
-from mjls_agents.gradients.compatible import fit_advantage
-from mjls_agents.gradients.critic import Critic, fit_critic
+from mjls_agents.policy_gradient.actor_critic.batch import Batch
+from mjls_agents.policy_gradient.actor_critic.critic import Critic, fit_critic
+from mjls_agents.policy_gradient.actor_critic.natural_gradient import fit_advantage
 from mjls_agents.sampling import Episodes
 from mjls_gym.arrays import Array
 from mjls_gym.simulation.moments import baseline_advantages
@@ -14,7 +14,7 @@ from mjls_gym.simulation.moments import baseline_advantages
 FROM_RETURNS = ("total_return", "reward_to_go", "baseline")
 FROM_FIT = ("q_function", "advantage")
 ADVANTAGES = (*FROM_RETURNS, *FROM_FIT, "td", "gae")
-_LAMBDA = 0.9
+_LAMBDA = 0.9  # Of GAE: about ten steps of sampled costs correct the errors of the critic.
 
 
 def advantages(name: str, episodes: Episodes, modes: int, gamma: float) -> Array:

@@ -1,0 +1,131 @@
+"""`NPG`, which hands each iteration to the paper's update or to the actor-critic."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from mjls_agents.gain_learner import GainLearner
+from mjls_agents.learner import listed
+from mjls_agents.policy_gradient.actor_critic.update import ActorCritic
+from mjls_agents.policy_gradient.paper import PaperUpdate
+from mjls_agents.policy_gradient.settings import RECENT_ITERATIONS, Settings
+from mjls_agents.sampling import Env
+from mjls_gym.arrays import Array
+from mjls_gym.structure import Structure
+
+
+class NPG(GainLearner, kind="NPG"):
+    """Natural policy gradient for the policy u = -gains[mode] @ x + σ · draw.
+
+    With `step_size` it is the paper's method, with nothing adaptive, and a setting left out takes
+    the value in brackets. Without, it is a natural actor-critic that chooses from the data each
+    setting left out, takes back a step that makes things worse, and tries to stabilise an
+    unstable start.
+
+    Args:
+        env: A Gymnasium environment, single or vector, with observations Dict(x=Box,
+            mode=Discrete), Box actions, and minus the cost as its reward.
+        gamma: The discount; by default the environment's.
+        initial_gains: (modes, inputs, states), or one matrix for all modes; by default zero.
+        seed: Of the exploration and the environment's episodes.
+        batch_size: Episodes in an iteration, the paper's N [1000].
+        horizon: Steps in an episode [500], at most the environment's time limit.
+        step_size: The first step, η σ₀². Later steps shrink with σ².
+        sigma: The first standard deviation of the exploration, σ₀ [0.5].
+        sigma_decay: The factor on σ after each iteration [0.99].
+        sigma_step_size: The paper's α. In place of `sigma_decay`, σ then follows its own natural
+            gradient, down to σ₀ / 1000.
+        advantage: Ψ: "total_return", "reward_to_go", "baseline", "q_function", "advantage", "td"
+            or "gae" ["baseline"].
+        dtype: Of the rollouts, "float64" or "float32".
+
+    Attributes:
+        gains: (modes, inputs, states), for u = -gains[mode] @ x.
+        num_timesteps: The environment steps taken.
+        history: One dict for each iteration.
+
+    Raises:
+        ValueError: A setting is out of range, two settings exclude each other, or `env` has other
+            spaces than a jump system's.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> import mjls_gym
+        >>> from mjls_agents import NPG
+        >>> env = gym.make("MJLS-small-v0")
+        >>> agent = NPG(env, seed=0).learn(10_000)
+        >>> mjls_gym.evaluate(env.unwrapped.system, agent).gap_percent < 0.1
+        True
+    """
+
+    def __init__(
+        self,
+        env: Env,
+        *,
+        gamma: float | None = None,
+        initial_gains: ArrayLike | None = None,
+        seed: int | None = None,
+        batch_size: int | None = None,
+        horizon: int | None = None,
+        step_size: float | None = None,
+        sigma: float | None = None,
+        sigma_decay: float | None = None,
+        sigma_step_size: float | None = None,
+        advantage: str | None = None,
+        dtype: str = "float64",
+    ) -> None:
+        super().__init__(env, gamma=gamma, initial_gains=initial_gains, seed=seed)
+        self._given = Settings(
+            batch_size, horizon, step_size, sigma, sigma_decay, sigma_step_size, advantage, dtype
+        )
+        if sigma_step_size is not None and self.gamma == 1:
+            raise ValueError("The σ update has a factor 1 - gamma: at gamma = 1 use sigma_decay.")
+        self._choose_update(None)
+
+    def _choose_update(self, structure: Structure | None) -> None:
+        kind = PaperUpdate if self._given.step_size else ActorCritic
+        self._update: PaperUpdate | ActorCritic = kind(self._sampler, self._given, structure)
+
+    @classmethod
+    def _revision_for(cls, settings: Mapping[str, Any]) -> int:
+        # The paper's update is as it was first released: later revisions concern self-tuning.
+        return 1 if settings.get("step_size") else cls._revision
+
+    @property
+    def sigma(self) -> float | Array:
+        """The exploration: a number in the paper's method, and (modes, inputs) otherwise."""
+        return self._update.sigma
+
+    def _next_steps(self) -> int:
+        return self._update.next_steps(self)
+
+    def _iterate(self) -> dict[str, Any]:
+        return self._update.iterate(self, self._rng)
+
+    def _finish(self) -> None:
+        self._update.finish(self)
+        recent = [set(past.get("skipped_modes", ())) for past in self.history[-RECENT_ITERATIONS:]]
+        if skipped := sorted(set.intersection(*recent)):
+            warnings.warn(
+                f"Modes {listed(skipped)} have too few steps in an iteration to learn from. They "
+                "keep their gains, and nothing is known of their stability. Use a larger "
+                "batch_size or horizon, or give more steps.",
+                stacklevel=3,
+            )
+
+    def _exploration(self) -> float | Array:
+        return self.sigma
+
+    def _settings(self) -> dict[str, Any]:
+        return asdict(self._given)
+
+    def _state(self) -> dict[str, Any]:
+        return self._update.state()
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._update.restore(state)
