@@ -14,11 +14,13 @@ PACKAGES = [ROOT / "mjls_gym", ROOT / "agents/mjls_agents", ROOT / "benchmarks/m
 LAYERS = {
     "": ["mjls_gym", "mjls_agents", "mjls_bench"],
     "mjls_gym": [
-        "arrays atomic extras",
-        "system",
+        "advice arrays extras",
+        "atomic structure system",
         "files simulation statespace theory",
-        "catalog evaluation",
+        "catalog",
         "envs",
+        "controllers",
+        "evaluation",
         "__init__",
     ],
     "mjls_gym.simulation": [
@@ -27,12 +29,10 @@ LAYERS = {
         "moments rollouts",
     ],
     "mjls_agents": [
-        "sampling sb3 storage",
-        "estimator learner",
-        "fitting",
-        "gradients certainty_equivalence lspi",
-        "npg",
-        "projected_pg",
+        "quadratic sampling sb3 storage",
+        "identification learner",
+        "gain_learner",
+        "least_squares policy_gradient",
         "__init__",
     ],
     "mjls_bench": [

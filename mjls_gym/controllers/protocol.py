@@ -36,6 +36,12 @@ class Controller(Protocol):
 
         Args:
             episodes: How many episodes the batch has. It can differ from one batch to the next.
+
+        Example:
+            >>> import numpy as np
+            >>> class Integrating:
+            ...     def start(self, episodes):
+            ...         self.integral = np.zeros((episodes, 1))
         """
 
     def act(self, observations: Mapping[str, Array]) -> ArrayLike:
@@ -46,4 +52,9 @@ class Controller(Protocol):
 
         Returns:
             The actions, (episodes, inputs).
+
+        Example:
+            >>> class Proportional:
+            ...     def act(self, observations):
+            ...         return -0.5 * observations["x"][:, :1]
         """

@@ -111,6 +111,14 @@ class ModelPolicy:
 
         Raises:
             ValueError: If `state` is a bool, which would be `deterministic` in the wrong place.
+
+        Example:
+            >>> import gymnasium as gym
+            >>> from stable_baselines3 import PPO
+            >>> from mjls_agents.sb3 import ModelPolicy
+            >>> model = PPO("MlpPolicy", gym.make("MJLS-small-v0", observation="flat"))
+            >>> ModelPolicy(model).predict({"x": [0.1, 0.2, 0.3], "mode": 1})[0].shape
+            (1,)
         """
         refuse_bool_state(state)
         space = self.model.observation_space
