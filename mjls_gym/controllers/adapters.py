@@ -23,9 +23,11 @@ class Adapter(ABC):
             believed until the policy has been seen to act that way.
         action_map: If there is one, it is applied to the policy's actions.
         one_at_a_time: Whether a batch must consist of a single episode.
+        fixed_batch: Whether every batch must be as large as the first.
     """
 
     one_at_a_time: ClassVar[bool] = False
+    fixed_batch: ClassVar[bool] = False
 
     def __init__(self, policy: Any, system: JumpSystem, layout: str = "dict") -> None:
         self.policy = policy
@@ -67,6 +69,8 @@ class ControllerAdapter(Adapter):
 
 class PredictAdapter(Adapter):
     """An object with Stable-Baselines3's `predict`, whose memory is the `state` that it returns."""
+
+    fixed_batch = True  # It may also keep arrays of its own, with a row for each episode.
 
     def start(self, episodes: int) -> None:
         self._memory, self._starting = None, True

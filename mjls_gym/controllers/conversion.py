@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
+import re
 import sys
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -20,11 +21,14 @@ from mjls_gym.controllers.adapters import (
     FunctionAdapter,
     PredictAdapter,
 )
-from mjls_gym.controllers.linear import LinearController
+from mjls_gym.controllers.linear import ActionMap, LinearController
 from mjls_gym.controllers.protocol import Controller
-from mjls_gym.controllers.wrappers import Wrapping, read_wrapping
+from mjls_gym.controllers.wrappers import read_wrapping
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.closed_loop import as_gains
+
+# The names that people give to a method that chooses an action.
+_ACTING = re.compile(r"^__call__$|^(?!_)(.*_)?(act|actions?|control|policy|predict)(_|$)")
 
 
 def as_controller(
@@ -46,17 +50,12 @@ def as_controller(
         return own
 
     gains: Any = getattr(policy, "gains", None)
-    adapter: Adapter
-    if _is_controller(policy):
-        adapter = ControllerAdapter(policy, system, layout)
-    elif hasattr(policy, "predict"):
+    adapter = _adapter(policy, system, layout) if gains is None else _tried(policy, system, layout)
+    # A function or a Controller promises actions in the system's own units. An agent does not.
+    is_agent = gains is not None or hasattr(policy, "predict")
+    if is_agent and not isinstance(adapter, ControllerAdapter):
         _refuse_wrapped_environment(policy)
-        adapter = PredictAdapter(policy, system, layout)
-        if gains is not None and not _takes_batches(adapter, system):
-            adapter = FunctionAdapter(_predicting_one(policy), system, layout)
-    elif callable(policy):
-        adapter = FunctionAdapter(policy, system, layout)
-    else:
+    if adapter is None:
         return LinearController(_only_gains(policy, gains, system))
     with suppress(ValueError):  # An attribute of that name may be something else altogether.
         adapter.claimed = LinearController(as_gains(system, gains))
@@ -70,10 +69,50 @@ def agent_gains(gains: Any, system: JumpSystem) -> Array:
     return np.full((system.n_modes, system.n_inputs, system.n_states), np.inf)
 
 
-def _is_controller(policy: object) -> bool:
-    # An agent with `predict` may well have a `start` and an `act` that mean something else.
+def _adapter(policy: Any, system: JumpSystem, layout: str) -> Adapter | None:
+    # An SB3-style agent may have a `start` and an `act` that mean something else, and a Controller
+    # may have a `predict` that does, as a Kalman filter has.
     declared = Controller in type(policy).__mro__
-    return declared or (isinstance(policy, Controller) and not hasattr(policy, "predict"))
+    if declared or (isinstance(policy, Controller) and not _predicts_as_sb3(policy)):
+        return ControllerAdapter(policy, system, layout)
+    if hasattr(policy, "predict"):
+        return PredictAdapter(policy, system, layout)
+    return FunctionAdapter(policy, system, layout) if callable(policy) else None
+
+
+def _predicts_as_sb3(policy: Any) -> bool:
+    try:
+        inspect.signature(policy.predict).bind({}, state=0, episode_start=0, deterministic=True)
+    except (AttributeError, TypeError, ValueError):
+        return False
+    return True
+
+
+def _tried(agent: Any, system: JumpSystem, layout: str) -> Adapter | None:
+    """An adapter that works on an agent with gains, whose methods need follow no convention."""
+    for build in (_adapter, _predicting_one):
+        # The trial is made on a copy, so that it leaves no memory in the agent.
+        with suppress(Exception):
+            if (trial := build(copy.copy(agent), system, layout)) is None:
+                return None
+            # Code for one observation could broadcast by luck on a batch as long as x or u.
+            episodes = 1 if trial.one_at_a_time else system.n_states + system.n_inputs + 1
+            trial.start(episodes)
+            trial.act({"x": np.zeros((episodes, system.n_states)), "mode": np.zeros(episodes, int)})
+            return build(agent, system, layout)
+    return None
+
+
+def _predicting_one(agent: Any, system: JumpSystem, layout: str) -> Adapter:
+    """`agent.predict` as a function of one observation."""
+    asks = "deterministic" in inspect.signature(agent.predict).parameters
+    keywords = {"deterministic": True} if asks else {}
+
+    def policy(observation: Any) -> Any:
+        result = agent.predict(observation, **keywords)
+        return result[0] if isinstance(result, tuple) else result
+
+    return FunctionAdapter(policy, system, layout)
 
 
 def _only_gains(policy: Any, gains: Any, system: JumpSystem) -> Array:
@@ -86,11 +125,11 @@ def _only_gains(policy: Any, gains: Any, system: JumpSystem) -> Array:
                 f"{type(policy).__name__}."
             )
         return as_gains(system, policy)
-    _refuse_wrapped_environment(policy)
-    if hasattr(policy, "act"):
+    methods = (name for name in dir(type(policy)) if callable(getattr(type(policy), name)))
+    if acting := [name for name in methods if _ACTING.search(name)]:
         warnings.warn(
-            f"{type(policy).__name__} is scored as its gains, whatever its `act` does. To have "
-            "`act` scored, add the method `start` of the Controller protocol.",
+            f"{type(policy).__name__} is scored as its gains, since evaluate cannot call its "
+            f"`{acting[0]}`. If it may act otherwise, pass a function or a Controller that does.",
             stacklevel=4,
         )
     return agent_gains(gains, system)
@@ -104,33 +143,15 @@ def _refuse_wrapped_environment(agent: object) -> None:
     for value in getattr(agent, "__dict__", {}).values():
         if isinstance(value, gym.Env | VectorEnv):
             wrapping = read_wrapping(value)
-            wrapping.checked()
-            if wrapping != Wrapping():
-                raise ValueError(
-                    f"{type(agent).__name__} holds an environment that rescales or clips its "
-                    f"actions: {value}. Pass a function or a Controller that returns the actions "
-                    "as they reach the system."
-                )
+        elif "stable_baselines3" in sys.modules:
+            from mjls_gym.controllers.sb3 import held_wrapping
 
-
-def _takes_batches(adapter: Adapter, system: JumpSystem) -> bool:
-    # With as many episodes as states or inputs, code for one observation could broadcast by luck.
-    episodes = system.n_states + system.n_inputs + 1
-    try:
-        adapter.start(episodes)
-        adapter.act({"x": np.zeros((episodes, system.n_states)), "mode": np.zeros(episodes, int)})
-    except (TypeError, ValueError, LookupError):
-        return False
-    return True
-
-
-def _predicting_one(agent: Any) -> Callable[[Any], Any]:
-    """The `predict` of an agent with gains, which need not follow SB3's, as a function."""
-    asks = "deterministic" in inspect.signature(agent.predict).parameters
-    keywords = {"deterministic": True} if asks else {}
-
-    def policy(observation: Any) -> Any:
-        result = agent.predict(observation, **keywords)
-        return result[0] if isinstance(result, tuple) else result
-
-    return policy
+            wrapping = held_wrapping(value)
+        else:
+            continue
+        if wrapping.checked() != ActionMap():
+            raise ValueError(
+                f"{type(agent).__name__} holds an environment that rescales or clips its "
+                f"actions: {value}. Pass a function or a Controller that returns the actions "
+                "as they reach the system."
+            )

@@ -70,6 +70,12 @@ class ModelPolicy:
     """
 
     def __init__(self, model: BaseAlgorithm, env: VecEnv | gym.Env[Any, Any] | None = None) -> None:
+        if env is None and model.env is not None and _hides_its_past(model):
+            warnings.warn(
+                "The model was loaded with an environment that has no VecNormalize, and does not "
+                f"show whether it was trained under one. {_PASS_ENV}.",
+                stacklevel=2,
+            )
         env = model.get_env() if env is None else env
         self.model = model
         self._normaliser = unwrap_vec_normalize(env) if isinstance(env, VecEnv) else None
@@ -152,6 +158,14 @@ def with_environment(policy: Any) -> Any:
     return ModelPolicy(policy) if isinstance(policy, BaseAlgorithm) else policy
 
 
+def held_wrapping(value: object) -> Wrapping:
+    """The `Wrapping` of an attribute of a user's agent, if that is an SB3 environment."""
+    if not isinstance(value, VecEnv):
+        return Wrapping()
+    normaliser = unwrap_vec_normalize(value)
+    return _read_wrapping(value, None if normaliser and normaliser.norm_obs else normaliser)
+
+
 def _read_wrapping(env: Any, normaliser: VecNormalize | None) -> Wrapping:
     """`read_wrapping` for SB3's vector environments too, leaving `normaliser` out."""
     if isinstance(env, VecEnvWrapper):
@@ -185,15 +199,24 @@ def _check_normaliser(model: BaseAlgorithm, normaliser: VecNormalize | None) -> 
 
 
 def _shows_normalisation(model: BaseAlgorithm) -> bool:
-    """Whether the last observations, which SB3 saves with a model, came from `VecNormalize`."""
+    """Whether the last observation, which SB3 saves both raw and as seen, was normalised."""
     raw: Any = model._last_original_obs
     seen: Any = model._last_obs
-    if raw is None or not isinstance(model, OffPolicyAlgorithm):
-        return raw is not None  # An on-policy algorithm keeps a raw observation only then.
+    # An on-policy algorithm keeps a raw observation only under `VecNormalize`, though that may
+    # have changed the rewards alone. An off-policy one always does.
+    on_policy = not isinstance(model, OffPolicyAlgorithm)
+    if raw is None or seen is None:
+        return raw is not None and on_policy
     # Normalising turns a Dict's x into float32, and shifts the zeros of the other layouts.
-    if isinstance(raw, dict) and isinstance(seen, dict):
-        return bool(raw["x"].dtype != seen["x"].dtype) if "x" in raw else False
-    return model.env is None and bool(np.all(seen)) and not np.all(raw)
+    if isinstance(raw, dict):
+        return any(raw[key].dtype != seen[key].dtype for key in raw)
+    return bool(np.all(seen)) and (on_policy or (model.env is None and not np.all(raw)))
+
+
+def _hides_its_past(model: BaseAlgorithm) -> bool:
+    """Whether `load(path, env=...)` has erased the only sign of normalised observations."""
+    erased = model._last_obs is None and model.num_timesteps > 0
+    return erased and isinstance(model, OffPolicyAlgorithm) and not model.get_vec_normalize_env()
 
 
 def _layout(space: spaces.Space[Any], states: int) -> tuple[str, int]:

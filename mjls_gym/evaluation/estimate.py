@@ -29,6 +29,9 @@ _ROUNDING = 1e-11
 _FEW = 0.01
 # The trend beyond the horizon is taken from its last two tenths.
 _WINDOWS = 10
+# Terms keep growing if they rise by this factor from one such window to the next, by more than
+# this many standard errors. Below that factor, the allowance for the tail's error covers them.
+_GROWTH, _STANDARD_ERRORS = 1.05, 3
 # A warning is given when more than this share of the gap is extrapolated.
 _MOST_EXTRAPOLATED = 0.1
 
@@ -45,6 +48,10 @@ _FRAGILE = (
     "The policy diverges or fails from states larger than those sampled, or in a rare mode, so "
     "rare episodes may make its cost infinite. If its actions saturate, widen their limits."
 )
+_GROWING = (
+    "The policy's regret is still growing after {} steps, so the loop may be unstable, as through "
+    "a slowly diverging memory, and its cost may be far higher. Pass a longer horizon."
+)
 _EXTRAPOLATED = (
     "The policy's regret has not died out after {} steps, so much of its gap is extrapolated. "
     "Pass a longer horizon; at gamma = 1 a lasting error costs infinity."
@@ -53,7 +60,10 @@ _EXTRAPOLATED = (
 
 @dataclass(frozen=True)
 class Estimate:
-    """A cost, the ends of its 95 % interval, and any reasons to distrust them."""
+    """A cost, the ends of its 95 % interval, and any reasons to distrust them.
+
+    The policy has diverged if even `low` is infinite.
+    """
 
     cost: float
     low: float
@@ -97,7 +107,9 @@ def estimate_cost(sampler: Sampler, sample: Sample, optimum: Solution) -> Estima
         known += weight * (np.average([loop.cost() for loop in loops], weights=sizes) - known)
         terms = terms + weight * (advantage - terms)
 
-    tail, tail_error = _beyond_horizon(terms, system.gamma, _ROUNDING**2 * optimum.cost)
+    # An action's rounding enters the cost squared, so smaller terms than this are none.
+    terms = np.where(abs(terms) > _ROUNDING**2 * optimum.cost, terms, 0.0)
+    tail, tail_error = _beyond_horizon(terms, system.gamma)
     if math.isinf(tail_error):
         least = optimum.cost + float(regret.mean())
         return Estimate(math.inf, least, math.inf, (_EXTRAPOLATED.format(horizon),))
@@ -110,7 +122,7 @@ def estimate_cost(sampler: Sampler, sample: Sample, optimum: Solution) -> Estima
 
     if stress.sample is not None:
         unseen = (1 - weight) * regrets(stress.sample)
-        if weight:
+        if weight:  # Neither surrogate was fitted to these episodes, so either will do.
             unseen += weight * over_surrogate(stress.sample, 0)
         error += abs(unseen.sum(axis=0) - totals.mean()) @ stress.probabilities
     fragile = stress.sample is None
@@ -121,16 +133,18 @@ def estimate_cost(sampler: Sampler, sample: Sample, optimum: Solution) -> Estima
         stable and has_heavy_tail(sampler, fitted[0][:, :, :-1], optimum)
     )
     extrapolated = abs(tail.mean()) > max(_MOST_EXTRAPOLATED * (cost - optimum.cost), negligible)
+    growing = tail_error > _ROUNDING * cost and _keeps_growing(terms, system.gamma)
     reasons = {
         _UNSTABLE_FIT: not stable,
         _FRAGILE: fragile and stable,
         _HEAVY_TAIL: heavy_tailed or (carried_by_few and regret.mean() > negligible),
-        _EXTRAPOLATED.format(horizon): extrapolated,
+        _GROWING.format(horizon): growing,
+        _EXTRAPOLATED.format(horizon): (extrapolated or horizon < _WINDOWS) and not growing,
     }
     return Estimate(
         cost,
         low=max(float(cost - error), optimum.cost),
-        high=float(cost + error) if stable and not fragile else math.inf,
+        high=float(cost + error) if stable and not (fragile or growing) else math.inf,
         warnings=tuple(reason for reason, holds in reasons.items() if holds),
     )
 
@@ -148,26 +162,34 @@ def _best_weight(regret: Array, advantage: Array) -> float:
     return float(np.clip(regret @ difference / spread, 0, 1)) if spread > 0 else 0.0
 
 
-def _beyond_horizon(terms: Array, gamma: float, negligible: float) -> tuple[Array, float]:
-    """Each episode's sum of `terms` past the horizon, and a bound on the error of their mean.
+def _beyond_horizon(terms: Array, gamma: float) -> tuple[Array, float]:
+    """Each episode's sum of the discounted `terms` past the horizon, and the error of their mean.
 
-    Further windows are taken to shrink as the last one did, and at least by the discount. The
-    error is that of the same forecast made one window earlier. It is infinite if they never end.
+    Further windows are taken to shrink as the last one did, and at least by the discount, since
+    `_keeps_growing` reports the other case. The error is what they would add if they only shrank by
+    the discount and never cancelled. It is infinite if they do not shrink at all.
     """
+    last, before, window = _last_windows(terms)
+    if not last.any():
+        return last.sum(axis=0), 0.0
+    discount = gamma**window
+    ratio = min(abs(last).sum() / abs(before).sum() if before.any() else 1.0, discount)
+    if ratio > 1 - _ROUNDING:
+        return np.zeros(terms.shape[1]), math.inf
+    slowest = discount if discount < 1 - _ROUNDING else ratio
+    error = abs(last).sum(axis=0).mean() * slowest / (1 - slowest)
+    return last.sum(axis=0) * ratio / (1 - ratio), float(error)
+
+
+def _keeps_growing(terms: Array, gamma: float) -> bool:
+    """Whether the undiscounted terms are clearly larger in the last window than before it."""
+    last, before, window = _last_windows(terms)
+    if len(before) < window:
+        return False
+    rise = abs(last).sum(axis=0) - _GROWTH * gamma**window * abs(before).sum(axis=0)
+    return bool(rise.mean() > _STANDARD_ERRORS * rise.std() / math.sqrt(len(rise)))
+
+
+def _last_windows(terms: Array) -> tuple[Array, Array, int]:
     window = max(len(terms) // _WINDOWS, 1)
-
-    def forecast(seen: Array) -> Array:
-        last, before = seen[-window:], seen[-2 * window : -window]
-        if abs(last).sum(axis=0).mean() <= negligible:
-            return np.zeros(seen.shape[1])
-        ratio = min(abs(last).sum() / abs(before).sum() if before.any() else 1.0, gamma**window)
-        if ratio > 1 - _ROUNDING:
-            return np.full(seen.shape[1], np.inf)
-        rest: Array = last.sum(axis=0) * ratio / (1 - ratio)
-        return rest
-
-    tail = forecast(terms)
-    if np.isinf(tail).any():
-        return tail, math.inf
-    earlier = forecast(terms[:-window]).mean() - terms[-window:].sum(axis=0).mean()
-    return tail, float(abs(tail.mean() - earlier if math.isfinite(earlier) else tail.mean()))
+    return terms[-window:], terms[-2 * window : -window], window

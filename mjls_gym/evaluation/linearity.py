@@ -17,6 +17,8 @@ _NEGLIGIBLE = 1e-9
 _DECADES = 6
 # They take this many steps in all, which adds about a tenth to a default evaluation.
 _DISTANT_STEPS = 20_000
+# Memory cannot show in the first step of an episode.
+_FEWEST_STEPS = 3
 
 
 def usual_sizes(sample: Sample) -> Array:
@@ -59,7 +61,9 @@ def distant_episodes(sampler: Sampler, sizes: Array) -> Sample | None:
     episodes = max(2 * system.n_modes * (system.n_states + 1), 8 * _DECADES)
     distances = 10 ** rng.permutation(np.linspace(0, _DECADES, episodes))
     states = rng.standard_normal((episodes, system.n_states)) * sizes * distances[:, None]
-    horizon = int(np.clip(_DISTANT_STEPS // episodes, 1, sampler.horizon))
+    horizon = int(
+        np.clip(_DISTANT_STEPS // episodes, _FEWEST_STEPS, max(sampler.horizon, _FEWEST_STEPS))
+    )
     modes = np.arange(episodes) % system.n_modes
     return sampler.restart(states, modes, limit_factor=np.inf, horizon=horizon)
 

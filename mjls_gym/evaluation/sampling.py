@@ -14,10 +14,8 @@ from mjls_gym.controllers.linear import times_mode
 from mjls_gym.simulation.stepping import Stepper
 from mjls_gym.system import JumpSystem
 
-# An episode is repeated if its actions agree within this share of the largest: float32 rounding.
-_SAME = 1e-6
 # Restarted episodes end here at the latest, so that a policy in float32 does not overflow.
-_FARTHEST = 1e30
+FARTHEST = 1e30
 # Gains need no calls to a policy, so they run in this many episodes, divided by the number of
 # states to bound the time.
 _CHEAP_EPISODES, _FEWEST_CHEAP_EPISODES = 10_000, 500
@@ -58,20 +56,15 @@ class Sampler:
     ) -> None:
         self.system, self.controller = system, controller
         self.horizon, self.state_limit, self.rng = horizon, state_limit, rng
-        self._in_turn = getattr(controller, "one_at_a_time", False)
+        self._width = 1 if getattr(controller, "one_at_a_time", False) else None
         self._seed = int(rng.integers(2**63))
 
     def sample(self, episodes: int) -> Sample:
         """Episodes from the system's own starts. Each call has the same random numbers."""
+        if getattr(self.controller, "fixed_batch", False):
+            self._width = episodes
         rng = np.random.default_rng(self._seed)
         return self._run(episodes, self.horizon, self.state_limit, rng)
-
-    def repeats(self, sample: Sample) -> bool:
-        """Whether a controller that is not told where episodes start repeats the first one."""
-        if not self._in_turn:
-            return True
-        first, again = sample.actions[:, 0], self.sample(1).actions[:, 0]
-        return not (abs(again - first) > _SAME * abs(first).max()).any()
 
     def restart(
         self, states: Array, modes: Array, *, limit_factor: float, horizon: int | None = None
@@ -80,7 +73,7 @@ class Sampler:
 
         None if the controller fails there, as one that looks its action up in a table may.
         """
-        horizon, limit = horizon or self.horizon, min(limit_factor * self.state_limit, _FARTHEST)
+        horizon, limit = horizon or self.horizon, min(limit_factor * self.state_limit, FARTHEST)
         try:
             with warnings.catch_warnings(action="ignore"):
                 return self._run(len(modes), horizon, limit, self.rng, (states, modes))
@@ -96,7 +89,8 @@ class Sampler:
         starts: tuple[Array, Array] | None = None,
     ) -> Sample:
         system, controller = self.system, self.controller
-        width = 1 if self._in_turn else episodes
+        width, wanted = self._width or episodes, episodes
+        episodes += -episodes % width  # The last batch is filled up by using some starts again.
         stepper = Stepper(system, width, state_limit)
         states = np.zeros((horizon, episodes, system.n_states))
         modes = np.zeros((horizon, episodes), np.int64)
@@ -106,7 +100,8 @@ class Sampler:
             batch = slice(first, first + width)
             stepper.start(rng)
             if starts is not None:
-                stepper.x[:], stepper.modes[:] = starts[0][batch], starts[1][batch]
+                rows = np.arange(first, first + width) % wanted
+                stepper.x[:], stepper.modes[:] = starts[0][rows], starts[1][rows]
             controller.start(width)
             for t in range(horizon):
                 states[t, batch], modes[t, batch] = stepper.x, stepper.modes
@@ -118,7 +113,7 @@ class Sampler:
                     break
             if diverged and starts is None:  # Further episodes could not change the result.
                 break
-        return Sample(states, modes, actions, diverged)
+        return Sample(states, modes, actions, diverged).select(slice(wanted))
 
 
 def steps_under_gains(

@@ -15,10 +15,11 @@ from mjls_gym.controllers.adapters import Adapter
 from mjls_gym.controllers.linear import LinearController
 from mjls_gym.evaluation import linearity
 from mjls_gym.evaluation.estimate import Estimate, estimate_cost, rounding_error
-from mjls_gym.evaluation.sampling import Sample, Sampler
+from mjls_gym.evaluation.memory import leaks
+from mjls_gym.evaluation.sampling import FARTHEST, Sample, Sampler
 from mjls_gym.simulation.stepping import default_state_limit
 from mjls_gym.system import JumpSystem
-from mjls_gym.theory.closed_loop import close_loop_or_warn, warn_if_inaccurate
+from mjls_gym.theory.closed_loop import close_loop, close_loop_or_warn, warn_if_inaccurate
 from mjls_gym.theory.riccati import Solution, solve_quietly
 from mjls_gym.theory.structured import StructuredSolution
 
@@ -28,16 +29,19 @@ REVISION = 2
 # By default an episode lasts five time constants of the discount, which leaves 0.7 % of its
 # weight to extrapolate. The limits keep a small gamma accurate and a large one affordable.
 _TIME_CONSTANTS, _SHORTEST, _LONGEST = 5, 50, 5000
+# The default state limit ignores the states' units. A policy that passes it is run again under one
+# this much wider before it is called diverged.
+_WIDER_LIMIT = 1e9
 
 _INFINITE = Estimate(math.inf, math.inf, math.inf)
 _LINEAR_AND_UNSTABLE = (
     "This policy is linear wherever it was tried, up to the state limit, and its gains do not "
     "stabilise the system. Its cost is infinite, even if most episodes stay small."
 )
-_NOT_REPEATABLE = (
-    "The function acted differently when an episode was repeated. If it is random, the score "
-    "holds. If it has memory, that was carried from each episode into the next: pass a "
-    "Controller, whose `start` is called before each episode."
+_CLIPPED_AND_UNSTABLE = (
+    "This is the cost of the policy's gains, whose actions were never clipped in hundreds of "
+    "episodes. But the plant is unstable, so a rarer episode that reaches the limit may be lost, "
+    "which would make the cost infinite."
 )
 
 
@@ -122,14 +126,18 @@ def evaluate(
     horizon = _default_horizon(system) if horizon is None else count("horizon", horizon)
     limit = default_state_limit(system) if state_limit is None else state_limit
     limit, rng = positive("state_limit", limit), np.random.default_rng(seed)
-    sampler = Sampler(system, as_controller(policy, system), horizon, limit, rng)
-    found = _score(sampler, solution, episodes)
-    for message in found.warnings:
+    if not (optimum is None or hasattr(optimum, "cost")):
+        raise ValueError(f"optimum must be a result of solve_structured, got {optimum!r:.60}.")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        controller = as_controller(policy, system)
+    found = _score(Sampler(system, controller, horizon, limit, rng), solution, episodes)
+    messages = (*(str(each.message) for each in caught), *found.warnings)
+    for message in messages:
         warnings.warn(message, stacklevel=2)
     best = solution.cost if optimum is None else optimum.cost
     gap, low, high = (_percent_above(value, best) for value in (found.cost, found.low, found.high))
     diverged = math.isinf(found.low)
-    return Evaluation(found.cost, gap, (low, high), diverged, found.exact, found.warnings)
+    return Evaluation(found.cost, gap, (low, high), diverged, found.exact, messages)
 
 
 def _score(sampler: Sampler, solution: Solution, episodes: int) -> Estimate:
@@ -141,9 +149,29 @@ def _score(sampler: Sampler, solution: Solution, episodes: int) -> Estimate:
     sample = sampler.sample(episodes)
     if linear := _cost_if_linear(sampler, solution, sample):
         return linear
-    caveats = () if sampler.repeats(sample) else (_NOT_REPEATABLE,)
-    found = _INFINITE if sample.diverged else estimate_cost(sampler, sample, solution)
+    caveats = leaks(controller, sample) if isinstance(controller, Adapter) else ()
+    found = (
+        _after_divergence(sampler, solution, episodes)
+        if sample.diverged
+        else estimate_cost(sampler, sample, solution)
+    )
     return replace(found, warnings=found.warnings + caveats)
+
+
+def _after_divergence(sampler: Sampler, solution: Solution, episodes: int) -> Estimate:
+    """Infinity, unless the states only pass the limit on their way, and the cost is bounded."""
+    if _limit_is_lowered(sampler):
+        return _INFINITE
+    sampler.state_limit = min(_WIDER_LIMIT * sampler.state_limit, FARTHEST)
+    if (sample := sampler.sample(episodes)).diverged:
+        return _INFINITE
+    found = estimate_cost(sampler, sample, solution)
+    return found if math.isfinite(found.high) else _INFINITE
+
+
+def _limit_is_lowered(sampler: Sampler) -> bool:
+    """Whether the user has set a state limit as a rule, which even a stable loop can break."""
+    return sampler.state_limit < default_state_limit(sampler.system)
 
 
 def _cost_if_linear(sampler: Sampler, solution: Solution, sample: Sample) -> Estimate | None:
@@ -161,8 +189,7 @@ def _cost_if_linear(sampler: Sampler, solution: Solution, sample: Sample) -> Est
         return exact
 
     gains = linearity.matching_gains([sample, distant], sizes, system.n_modes)
-    # A stable loop may pass the default limit on its way, but a lower one is the user's own rule.
-    if gains is None or (sample.diverged and sampler.state_limit < default_state_limit(system)):
+    if gains is None or (sample.diverged and _limit_is_lowered(sampler)):
         return None
     found = _cost_of_gains(system, solution, gains)
     if math.isinf(found.cost):
@@ -185,6 +212,8 @@ def _exact_cost(sampler: Sampler, solution: Solution, linear: LinearController) 
         horizon = max(sampler.horizon, _default_horizon(system))
         if math.isinf(found.cost) or linearity.clipping_binds(system, linear, horizon, sampler.rng):
             return None
+        if close_loop(system, np.zeros_like(gains)) is None:
+            return replace(found, warnings=(*found.warnings, _CLIPPED_AND_UNSTABLE))
     return found
 
 

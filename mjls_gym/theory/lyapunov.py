@@ -8,6 +8,7 @@ Both come from the residual. Suppose that P − T(P) is positive definite, beyon
 And if the residual W − P + T(P) lies between −D and D, the error of P lies between ∓Σ Tᵏ(D).
 So it does not matter how P was found. When round-off hides the answer, the equations are solved
 again in coordinates in which the last P is the identity, where they are far better conditioned.
+Round-off is allowed for by an error model (`MomentOperator.round_off`), not by interval arithmetic.
 """
 
 from __future__ import annotations
@@ -172,10 +173,12 @@ def _attempt(operator: MomentOperator, W: Array | None, guess: Array | None) -> 
         units = _units(operator, diagonals(W))
     solver, diagonal = LinearSolver(operator, units), diagonal_matrices(units)
     if not (np.isfinite(units).all() and (W is None or np.isfinite(W).all())):
-        # One step overflows, so no cost is finite.
+        # One step overflows. No cost is then finite in double precision, which counts as unstable.
         return Certificate(False, LyapunovSolution(solver, diagonal, diagonal))
     if W is not None and definite(W - _LEAST_WEIGHT * (diagonals(W) / units).max() * diagonal):
         proof = _prove(solver, W, guess, TOLERANCE)
+        # If undecided in the user's basis, P is what the next basis is built from. A changed basis
+        # may have spoiled W instead, so there the diagonal weight below gets its turn.
         if proof.stable is not None or not operator.basis.changed:
             return proof
     # For a proof alone, it is enough that each row of the residual sums to well under the weight.
@@ -239,8 +242,10 @@ def _better_basis(certificate: Certificate) -> Array | None:
     mean += abs(values).max() / _TRUSTED_RANGE * np.eye(len(mean))
     if not definite(mean):
         return None
+    # The solver has scaled the states already, so only P's correlations can have stalled it.
     if not certificate.converged and np.linalg.cond(mean) < _TOO_MILD_TO_STALL:
         return None
+    # In a changed basis the states are not scaled again, so there P's sizes count as well.
     changed = solver.operator.basis.changed
     if changed and np.linalg.cond(mean * scale * scale[:, None]) < _WELL_CONDITIONED:
         return None

@@ -90,7 +90,8 @@ def _unstabilisable(radius: float) -> UnstabilisableError:
     return UnstabilisableError(
         "No controller stabilises this system: γ × spectral radius must be below 1, and it does "
         f"not go below {radius:.6g}. Check that B reaches every unstable state, and that the modes "
-        "in which it does not are left soon enough."
+        f"in which it does not are left soon enough. (An effect of B that cancels to under "
+        f"{_NO_EFFECT:g} of its terms is taken for round-off.)"
     )
 
 

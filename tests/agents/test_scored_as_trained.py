@@ -1,6 +1,7 @@
 """Learners and SB3 models are scored as they act under their training wrappers, or refused."""
 
 import io
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -241,3 +242,23 @@ def test_rescaling_is_seen_in_another_process():
     env.close()
     with pytest.raises(ValueError, match="wrappers included"):
         ModelPolicy(model, make())
+
+
+def test_what_is_known_of_normalisation_after_loading_is_used():
+    rewards_only = VecNormalize(JumpVecEnv(SMALL), norm_obs=False)
+    model = PPO(ModeLinearPolicy, rewards_only, n_steps=64, n_epochs=1).learn(64)
+    assert m.evaluate(SYSTEM, ModelPolicy(PPO.load(saved(model)), make())).exact
+
+    normalising = VecNormalize(JumpVecEnv(SMALL), norm_obs_keys=["x"])
+    model = SAC("MultiInputPolicy", normalising, buffer_size=20).learn(5)
+    with pytest.warns(UserWarning, match="whether it was trained under one"):
+        ModelPolicy(SAC.load(saved(model), env=make()))
+    with pytest.raises(ValueError, match="VecNormalize"):
+        m.evaluate(SYSTEM, SimpleNamespace(env=normalising, predict=model.predict))
+
+
+def test_clipping_on_an_unstable_plant_is_not_passed_over_in_silence():
+    lossy = m.JumpSystem(2, [[[1]], [[0]]], 1, 1, [[0.9, 0.1], [0.9, 0.1]])
+    env = wrappers.ClipAction(gym.make("MJLS-v0", system=lossy, action_limit=1e4))
+    with pytest.warns(UserWarning, match="plant is unstable"):
+        m.evaluate(lossy, NPG(env, initial_gains=m.solve(lossy).gains))

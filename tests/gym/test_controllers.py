@@ -1,5 +1,7 @@
 """A policy of any kind is scored as it acts."""
 
+import warnings
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -94,7 +96,7 @@ def test_gains_are_believed_only_of_an_agent_that_acts_as_them(style):
 
 def test_an_agent_that_cannot_be_run_is_scored_as_its_gains_with_a_warning():
     agent = type("Agent", (), {"gains": BEST, "act": lambda self, x, mode: 0})()
-    with pytest.warns(UserWarning, match="whatever its `act` does"):
+    with pytest.warns(UserWarning, match="cannot call its `act`"):
         assert m.evaluate(SMALL, agent).exact
 
 
@@ -117,3 +119,63 @@ def test_a_policy_that_fails_far_out_is_still_scored():
 def test_an_environment_in_place_of_a_system_is_refused():
     with pytest.raises(ValueError, match="JumpSystem"):
         m.evaluate(gym.make("MJLS-small-v0"), BEST)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_leak_that_only_some_episodes_show_is_reported(seed):
+    remembered = [0]
+
+    def late(obs):
+        mode, remembered[0] = remembered[0], obs["mode"]
+        return -BEST[mode] @ obs["x"]
+
+    with warnings.catch_warnings(action="ignore"):
+        result = m.evaluate(SMALL, late, episodes=20, seed=seed)
+    assert any("pass a Controller" in message for message in result.warnings)
+
+
+class RowByRow:
+    def __init__(self):
+        self.function = DelayedFunction()
+
+    def predict(self, obs, **_):
+        return np.array([self.function({"x": x}) for x in obs["x"]]), None
+
+
+def test_one_memory_for_a_whole_batch_is_reported():
+    with warnings.catch_warnings(action="ignore"):
+        result = m.evaluate(PLANT, RowByRow(), episodes=50)
+    assert any("share one memory" in message for message in result.warnings)
+
+
+class OwnArrays:
+    """It sizes its memory on the first call, and so needs batches of one size."""
+
+    previous, gains = None, 0.3
+
+    def predict(self, obs, state=None, episode_start=None, deterministic=False):
+        if self.previous is None:
+            self.previous = np.zeros_like(obs["x"])
+        self.previous[episode_start] = 0
+        action, self.previous = -0.3 * self.previous, obs["x"]
+        return action, None
+
+
+class WithKalmanPredict(DelayedController):
+    def predict(self):
+        raise AssertionError
+
+
+@pytest.mark.parametrize("kind", [OwnArrays, WithKalmanPredict])
+def test_other_habits_do_not_change_the_score(kind):
+    result, plain = (m.evaluate(PLANT, each(), episodes=20) for each in (kind, DelayedController))
+    assert result.cost == pytest.approx(plain.cost)
+    assert result.warnings == plain.warnings
+
+
+@pytest.mark.parametrize("method", ["__call__", "predict", "get_action"])
+def test_gains_are_scored_with_a_warning_if_no_method_takes_an_observation(method):
+    agent = type("Agent", (), {"gains": BEST, method: lambda self, x, mode: 0})()
+    with pytest.warns(UserWarning, match=method):
+        result = m.evaluate(SMALL, agent)
+    assert (result.gap_percent, len(result.warnings)) == (pytest.approx(0, abs=1e-9), 1)

@@ -203,3 +203,31 @@ def test_an_optimum_of_zero_or_infinity():
 def test_what_is_no_policy_is_refused(policy, message):
     with pytest.raises(ValueError, match=message):
         m.evaluate(SMALL, policy)
+
+
+class WrongIntegrator:
+    def start(self, episodes):
+        self.integral = np.zeros((episodes, 1))
+
+    def act(self, observations):
+        action = -1.5 * observations["x"] + 0.011 * self.integral
+        self.integral = self.integral + observations["x"]
+        return action
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_a_slowly_unstable_memory_gets_no_upper_end(noise):
+    with_integral = m.JumpSystem([[0.9, 0], [1, 1]], [1, 0], np.diag([1, 0]), 1, 1)
+    assert m.cost(with_integral, [1.5, -0.011]) == np.inf
+    with pytest.warns(UserWarning, match="still growing"):
+        result = m.evaluate(m.JumpSystem(0.9, 1, 1, 1, 1, noise=noise), WrongIntegrator())
+    assert result.gap_interval[1] == np.inf
+
+
+def test_divergence_does_not_depend_on_the_units_of_a_state():
+    def cost(unit):
+        A, Q = [[0.9, 0], [unit, 0.5]], np.diag([1, unit**-2])
+        system = m.JumpSystem(A, [1, 0], Q, 1, 1, gamma=0.9, initial_box=[0.5, 0])
+        return m.evaluate(system, Law(lambda x: -0.5 * np.tanh(x[:, :1]))).cost
+
+    assert cost(1e8) == pytest.approx(cost(1.0), rel=1e-6)
