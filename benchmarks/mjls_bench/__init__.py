@@ -4,14 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mjls_bench.report import Report
-    from mjls_bench.sweep import Sweep
+    from mjls_bench.reporting.report import Report
+    from mjls_bench.sweeps.sweep import Sweep
 
 __all__ = ["Report", "Sweep"]
+
+_MODULES = {"Report": "mjls_bench.reporting.report", "Sweep": "mjls_bench.sweeps.sweep"}
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that the command and its worker processes start quickly.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{name.lower()}"), name)
+    return getattr(import_module(_MODULES[name]), name)

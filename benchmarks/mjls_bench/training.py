@@ -13,10 +13,10 @@ import gymnasium as gym
 
 import mjls_gym
 from mjls_agents.learner import BudgetError, LearningError
-from mjls_bench import custom
-from mjls_bench.agents import ENV_SETTINGS, Agent
-from mjls_bench.checkpoints import BudgetSpent, Curve, Meter, MeteredEnv, seed_globally
-from mjls_bench.revisions import check_revisions, known_settings
+from mjls_bench.adapters import custom
+from mjls_bench.adapters.checkpoints import BudgetSpent, Curve, Meter, MeteredEnv, seed_globally
+from mjls_bench.adapters.revisions import check_revisions, known_settings
+from mjls_bench.sweeps.agents import ENV_SETTINGS, Agent
 
 # Keeps the episodes that score a policy apart from those it was trained on.
 _EVALUATION_SEED = 2**32
@@ -34,7 +34,7 @@ def build(
     settings = copy.deepcopy(agent.settings)
     keywords = {**keywords, **{key: settings.pop(key) for key in ENV_SETTINGS if key in settings}}
     if agent.kind == "sb3":
-        from mjls_bench.baselines import build_model
+        from mjls_bench.adapters.sb3 import build_model
 
         return build_model(agent.load(), env_id, keywords, seed, meter, **settings)
     env = gym.make(env_id, **keywords)
@@ -86,7 +86,7 @@ def train(
 
     kind = chosen.kind
     if kind == "sb3":
-        from mjls_bench import baselines
+        from mjls_bench.adapters import sb3 as baselines
     seed_globally(seed)
     curve = Curve(steps, score)
     with curve.clock.without_compilation():

@@ -16,8 +16,8 @@ from matplotlib.image import imread
 
 import mjls_agents
 from mjls_bench.cli.app import main
-from mjls_bench.episode import episode_figure, run_episode
-from mjls_bench.problems import open_problem
+from mjls_bench.reporting.episode import episode_figure, run_episode
+from mjls_bench.sweeps.problems import open_problem
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 
@@ -75,7 +75,7 @@ def test_version(mjls):
 
 def test_envs_gives_sizes_stability_and_cost(mjls, monkeypatch):
     ids = ["MJLS-small-v0", "MJLS-samuelson-v0"]
-    monkeypatch.setattr("mjls_bench.problems.environment_ids", lambda: ids)
+    monkeypatch.setattr("mjls_bench.sweeps.problems.environment_ids", lambda: ids)
     out = mjls("envs").out
     assert re.search(r"MJLS-small-v0 +2 +3 +1 +stable +1\.022035", out)
     assert re.search(r"MJLS-samuelson-v0 +3 +2 +1 +unstable", out)

@@ -12,12 +12,12 @@ import pytest
 
 import mjls_gym
 from mjls_bench import Report, Sweep
-from mjls_bench.agents import Agent, find_agent
-from mjls_bench.checkpoints import checkpoint_steps
+from mjls_bench.adapters.checkpoints import checkpoint_steps
+from mjls_bench.adapters.clock import Clock
+from mjls_bench.adapters.custom import install
 from mjls_bench.cli.app import main
-from mjls_bench.clock import Clock
-from mjls_bench.custom import install
-from mjls_bench.store import Store
+from mjls_bench.execution.store import Store
+from mjls_bench.sweeps.agents import Agent, find_agent
 from mjls_bench.training import build, train
 
 SMALL = "MJLS-small-v0"

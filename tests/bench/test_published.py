@@ -12,10 +12,10 @@ import pytest
 from scipy.stats import trim_mean
 
 from mjls_bench import Report, Sweep
-from mjls_bench.agents import AGENTS
-from mjls_bench.curves import styles_for
-from mjls_bench.rows import group
-from mjls_bench.store import Store
+from mjls_bench.execution.store import Store
+from mjls_bench.reporting.figures import styles_for
+from mjls_bench.reporting.rows import group
+from mjls_bench.sweeps.agents import AGENTS
 
 pytest.importorskip("sb3_contrib")
 

@@ -15,12 +15,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mjls_bench import Report
-from mjls_bench.curves import gap_figure, styles_for
-from mjls_bench.intervals import bootstrap_interval, interquartile_mean
-from mjls_bench.jobs import Job, Run
-from mjls_bench.planning import TRAIN
-from mjls_bench.rows import group
-from mjls_bench.tables import common_table, final_table, notes
+from mjls_bench.execution.jobs import Job, Run
+from mjls_bench.reporting.figures import gap_figure, styles_for
+from mjls_bench.reporting.rows import group
+from mjls_bench.reporting.statistics import bootstrap_interval, interquartile_mean
+from mjls_bench.reporting.tables import common_table, final_table, notes
+from mjls_bench.sweeps.planning import TRAIN
 from mjls_gym.evaluation import REVISION
 
 SAMPLE = Path(__file__).parents[1] / "samples/comparison-v1"

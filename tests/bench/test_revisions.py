@@ -9,9 +9,9 @@ import pytest
 
 from mjls_agents import LSPI, NPG
 from mjls_bench import Report, Sweep
-from mjls_bench.jobs import import_object
+from mjls_bench.execution.jobs import import_object
+from mjls_bench.execution.store import Store
 from mjls_bench.reproduce.experiment import Setup
-from mjls_bench.store import Store
 from mjls_gym import evaluation
 
 SAMPLES = Path(__file__).parents[1] / "samples"

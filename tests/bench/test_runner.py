@@ -15,9 +15,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mjls_bench.jobs import Job, Run
-from mjls_bench.runner import run_jobs
-from mjls_bench.store import Store
+from mjls_bench.execution.jobs import Job, Run
+from mjls_bench.execution.runner import run_jobs
+from mjls_bench.execution.store import Store
 
 posix = pytest.mark.skipif(os.name != "posix", reason="uses signals and resource limits")
 
@@ -49,8 +49,8 @@ def threads(*, seed):
 # No guard for __main__: the runner must not need one.
 SCRIPT = """
 import json, sys
-from mjls_bench.jobs import Job
-from mjls_bench.runner import run_jobs
+from mjls_bench.execution.jobs import Job
+from mjls_bench.execution.runner import run_jobs
 jobs = [Job("toy_jobs:draw", settings, seed) for seed, settings in enumerate(json.load(sys.stdin))]
 run_jobs(jobs, "store", workers=1)
 """

@@ -18,7 +18,7 @@ from mjls_bench.cli.simulate import simulate
 from mjls_bench.cli.solve import solve
 from mjls_bench.cli.speed import speed
 from mjls_bench.cli.train import train
-from mjls_bench.encoding import SPELL_OUT
+from mjls_bench.reporting.encoding import SPELL_OUT
 
 app = typer.Typer(
     name="mjls",

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
-from mjls_bench.agents import AGENTS, split_names
 from mjls_bench.cli.options import Overwrite, with_env_options
 from mjls_bench.cli.report import Clock, ClockOption, announce, check_names
+from mjls_bench.sweeps.agents import AGENTS, split_names
 
 Workers = Annotated[
     int | None,
@@ -70,10 +70,10 @@ def compare(
 
     Runs are stored as they finish: the same command again does only what is missing.
     """
-    from mjls_bench.planning import import_from
-    from mjls_bench.report import check_report_folder, stored_runs
-    from mjls_bench.sweep import Sweep
-    from mjls_bench.text import file_stem
+    from mjls_bench.reporting.report import check_report_folder, stored_runs
+    from mjls_bench.reporting.text import file_stem
+    from mjls_bench.sweeps.planning import import_from
+    from mjls_bench.sweeps.sweep import Sweep
 
     given = {"steps": steps, "seeds": None if seeds is None else _seeds(seeds)}
     changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}

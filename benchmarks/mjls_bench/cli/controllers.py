@@ -12,7 +12,7 @@ import numpy as np
 import mjls_agents
 import mjls_gym
 from mjls_agents.gain_learner import GainLearner
-from mjls_bench.text import file_stem, one_line
+from mjls_bench.reporting.text import file_stem, one_line
 from mjls_gym import JumpSystem
 from mjls_gym.arrays import Array
 from mjls_gym.atomic import check_writable

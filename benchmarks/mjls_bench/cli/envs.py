@@ -10,7 +10,7 @@ def envs() -> None:
     from rich.table import Table
 
     import mjls_gym
-    from mjls_bench.problems import environment_ids, open_problem
+    from mjls_bench.sweeps.problems import environment_ids, open_problem
     from mjls_gym.catalog import CATALOG
 
     descriptions = {f"MJLS-{name}-v0": entry.description for name, entry in CATALOG.items()}

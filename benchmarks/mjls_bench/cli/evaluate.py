@@ -22,7 +22,7 @@ def evaluate(
     A constrained learner is also measured against the best constrained gains found.
     """
     from mjls_bench.cli import controllers
-    from mjls_bench.problems import open_problem
+    from mjls_bench.sweeps.problems import open_problem
 
     controllers.check_export(export, overwrite)
     system = open_problem(env, **keywords).system

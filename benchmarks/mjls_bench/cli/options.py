@@ -114,7 +114,7 @@ def _env_keywords(
 def with_env_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command --noise, --gamma, --action-limit, --env-set, --mode-axis and --var.
 
-    Those that the user gave reach it as its parameter `keywords`, for `mjls_bench.problems`.
+    Those that the user gave reach it as its parameter `keywords`, for `mjls_bench.sweeps.problems`.
     """
     shared = inspect.signature(_env_keywords).parameters
     own = inspect.signature(command, eval_str=True).parameters

@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from mjls_bench.agents import split_names
 from mjls_bench.cli.options import Overwrite
+from mjls_bench.sweeps.agents import split_names
 
 
 class Clock(StrEnum):
@@ -44,7 +44,7 @@ def report(
     overwrite: Overwrite = False,
 ) -> None:
     """Rebuild the tables, figures and CSV file from every run stored in a folder."""
-    from mjls_bench.report import Report, check_own_report
+    from mjls_bench.reporting.report import Report, check_own_report
 
     check_names("--headline", headline)
     stored = Report.load(folder)

@@ -46,8 +46,8 @@ def reproduce(
 
     Runs are stored as they finish: the same command again does only what is missing.
     """
+    from mjls_bench.reporting.text import print_table
     from mjls_bench.reproduce.experiment import Setup
-    from mjls_bench.text import print_table
 
     setup = Setup(out, full, repeats, dtype.value, workers, scheduler)
     findings = import_module(f"mjls_bench.reproduce.{experiment}").run(setup)

@@ -32,8 +32,8 @@ def simulate(
 
     import mjls_gym
     from mjls_bench.cli import controllers
-    from mjls_bench.episode import episode_figure, run_episode
-    from mjls_bench.problems import open_problem
+    from mjls_bench.reporting.episode import episode_figure, run_episode
+    from mjls_bench.sweeps.problems import open_problem
     from mjls_gym.atomic import atomic_write, check_writable
     from mjls_gym.files.errors import naming
     from mjls_gym.files.formats import file_format

@@ -41,7 +41,7 @@ def solve(
     import mjls_gym
     from mjls_bench.cli import controllers
     from mjls_bench.cli.controllers import show, show_gains, stability
-    from mjls_bench.problems import open_problem
+    from mjls_bench.sweeps.problems import open_problem
     from mjls_gym.system import as_mask
 
     controllers.check_export(export, overwrite)

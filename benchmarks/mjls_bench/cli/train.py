@@ -7,7 +7,6 @@ from typing import Annotated, Any
 
 import typer
 
-from mjls_bench.agents import AGENTS, find_agent
 from mjls_bench.cli.options import (
     Environment,
     Export,
@@ -16,6 +15,7 @@ from mjls_bench.cli.options import (
     settings,
     with_env_options,
 )
+from mjls_bench.sweeps.agents import AGENTS, find_agent
 
 _LEARNERS = [name for name, agent in AGENTS.items() if agent.factory.startswith("mjls_agents:")]
 _DEFAULT_STEPS = 100_000
@@ -56,7 +56,7 @@ def train(
     """Train a learner, save it, and give its exact gap to the optimum."""
     import mjls_gym
     from mjls_bench.cli import controllers
-    from mjls_bench.problems import open_problem
+    from mjls_bench.sweeps.problems import open_problem
     from mjls_bench.training import build
     from mjls_gym.arrays import count
     from mjls_gym.atomic import check_writable

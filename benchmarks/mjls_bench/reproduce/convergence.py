@@ -7,9 +7,9 @@ import sys
 import numpy as np
 
 import mjls_gym
+from mjls_bench.reporting.text import short_number
 from mjls_bench.reproduce import paper
 from mjls_bench.reproduce.experiment import COLOURS, Findings, Setup, new_axes
-from mjls_bench.text import short_number
 from mjls_gym.theory.iterations import Method, convergence_rate, iterate, step_bound
 
 # Below this error in percent, a difference of costs is round-off.

@@ -13,12 +13,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mjls_bench import curves, machine
-from mjls_bench.jobs import Job
+from mjls_bench.execution import machine
+from mjls_bench.execution.jobs import Job
+from mjls_bench.execution.runner import run_jobs
+from mjls_bench.execution.store import Store
+from mjls_bench.reporting import figures as curves
+from mjls_bench.reporting.text import csv_text, markdown_table
 from mjls_bench.reproduce import paper
-from mjls_bench.runner import run_jobs
-from mjls_bench.store import Store
-from mjls_bench.text import csv_text, markdown_table
 from mjls_gym.arrays import Array
 from mjls_gym.atomic import atomic_write
 

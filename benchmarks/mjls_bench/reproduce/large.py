@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.ticker import ScalarFormatter
 
 import mjls_gym
-from mjls_bench.jobs import Job
+from mjls_bench.execution.jobs import Job
+from mjls_bench.reporting.text import short_number
 from mjls_bench.reproduce import paper
 from mjls_bench.reproduce.experiment import (
     COLOURS,
@@ -18,7 +19,6 @@ from mjls_bench.reproduce.experiment import (
     new_axes,
     with_start,
 )
-from mjls_bench.text import short_number
 
 # A run is stored after every `_LINK` iterations, and its exact cost found after every `_EVERY`.
 _LINK, _EVERY = 10, 5

@@ -17,8 +17,8 @@ import mjls_gym
 from mjls_agents import NPG, LearningError, ProjectedPG
 from mjls_agents.policy_gradient.paper import estimate
 from mjls_agents.sampling import make_sampler
-from mjls_bench.agents import AGENTS
-from mjls_bench.revisions import check_revisions, inherited_learners, present_revisions
+from mjls_bench.adapters.revisions import check_revisions, inherited_learners, present_revisions
+from mjls_bench.sweeps.agents import AGENTS
 from mjls_gym.simulation.kernels.simd import UNROLL_AFTER
 from mjls_gym.system import JumpSystem
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 import mjls_gym
+from mjls_bench.reporting.text import short_number
 from mjls_bench.reproduce import paper
 from mjls_bench.reproduce.experiment import (
     COLOURS,
@@ -14,7 +15,6 @@ from mjls_bench.reproduce.experiment import (
     new_axes,
     with_start,
 )
-from mjls_bench.text import short_number
 from mjls_gym.theory.iterations import iterate
 
 # The paper has a figure and no numbers. The mean final error of an independent implementation

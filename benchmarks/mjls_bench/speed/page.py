@@ -7,9 +7,9 @@ from dataclasses import replace
 
 from threadpoolctl import threadpool_info
 
-from mjls_bench import machine
+from mjls_bench.execution import machine
+from mjls_bench.reporting.text import print_table
 from mjls_bench.speed import stepping, training
-from mjls_bench.text import print_table
 
 
 def show(part: str, *, full: bool) -> None:

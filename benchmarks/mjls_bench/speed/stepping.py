@@ -9,8 +9,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from mjls_bench.reporting.text import short_number
 from mjls_bench.speed.timing import Work, seconds_each
-from mjls_bench.text import short_number
 
 _SMALL = "MJLS-small-v0"
 

@@ -10,8 +10,8 @@ import gymnasium as gym
 import numpy as np
 
 from mjls_agents import NPG
+from mjls_bench.reporting.text import short_number
 from mjls_bench.speed.timing import Work, seconds_each
-from mjls_bench.text import short_number
 from mjls_gym.arrays import Array
 from mjls_gym.simulation import plain
 from mjls_gym.simulation.episodes import Episodes

@@ -17,8 +17,8 @@ import traceback
 from contextlib import suppress
 from typing import Any, BinaryIO
 
-from mjls_bench import machine
-from mjls_bench.jobs import Job, Run, import_object, to_json
+from mjls_bench.execution import machine
+from mjls_bench.execution.jobs import Job, Run, import_object, to_json
 
 _THREAD_LIMITS = (
     *("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"),
@@ -32,7 +32,7 @@ signal.signal(signal.SIGINT, signal.SIG_IGN)
 replies = os.fdopen(os.dup(1), "wb")
 os.dup2(2, 1)
 sys.path[:] = sys.argv[1:]
-from mjls_bench.worker import serve
+from mjls_bench.execution.worker import serve
 serve(replies)
 """
 

@@ -30,7 +30,7 @@ class Agent:
     def load(self) -> Any:
         """The factory itself."""
         # Imported here, since `mjls --help` lists the agents and must start quickly.
-        from mjls_bench.jobs import import_object
+        from mjls_bench.execution.jobs import import_object
         from mjls_gym.extras import require
 
         if self.factory.startswith(SB3_PACKAGES):

@@ -12,7 +12,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
-from mjls_bench.encoding import printable
+from mjls_bench.reporting.encoding import printable
 
 # A header and its lines.
 Table = list[list[str]]

@@ -18,10 +18,15 @@ import numpy as np
 
 import mjls_gym
 from mjls_agents import LearningError
-from mjls_bench.agents import AGENTS, ENV_SETTINGS, SB3_PACKAGES, Agent
-from mjls_bench.jobs import Job, digest, module_source, to_json
-from mjls_bench.problems import open_problem
-from mjls_bench.revisions import LEARNERS, inherited_learners, known_settings, present_revisions
+from mjls_bench.adapters.revisions import (
+    LEARNERS,
+    inherited_learners,
+    known_settings,
+    present_revisions,
+)
+from mjls_bench.execution.jobs import Job, digest, module_source, to_json
+from mjls_bench.sweeps.agents import AGENTS, ENV_SETTINGS, SB3_PACKAGES, Agent
+from mjls_bench.sweeps.problems import open_problem
 from mjls_bench.training import build
 from mjls_gym.atomic import StrPath
 
@@ -156,7 +161,7 @@ def _try_settings(problem: Problem, name: str, agent: Agent) -> None:
 
 def _try_update(problem: Problem, agent: Agent) -> None:
     """Make one small update, since SB3 does not look at many of its settings before that."""
-    from mjls_bench import baselines
+    from mjls_bench.adapters import sb3 as baselines
 
     if not agent.factory.startswith(SB3_PACKAGES):
         return  # A user's subclass may rely on sizes that the trial would change.

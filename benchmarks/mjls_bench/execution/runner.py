@@ -14,11 +14,11 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from mjls_bench import machine
-from mjls_bench.cluster import run_on_cluster
-from mjls_bench.jobs import Job, Run
-from mjls_bench.store import Store
-from mjls_bench.worker import Pool
+from mjls_bench.execution import machine
+from mjls_bench.execution.cluster import run_on_cluster
+from mjls_bench.execution.jobs import Job, Run
+from mjls_bench.execution.store import Store
+from mjls_bench.execution.worker import Pool
 from mjls_gym.arrays import count
 from mjls_gym.atomic import StrPath
 

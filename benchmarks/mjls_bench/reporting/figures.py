@@ -12,9 +12,9 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, NullFormatter, NullLocator
 
-from mjls_bench.rows import Row
-from mjls_bench.tables import spread_name, zero_gain_gap
-from mjls_bench.text import one_line, short_count, short_number
+from mjls_bench.reporting.rows import Row
+from mjls_bench.reporting.tables import spread_name, zero_gain_gap
+from mjls_bench.reporting.text import one_line, short_count, short_number
 
 Styles = dict[str, dict[str, Any]]
 

@@ -16,9 +16,9 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper,
 
 from mjls_agents.learner import LearningError
 from mjls_agents.sb3 import JumpVecEnv, ModelPolicy
-from mjls_bench.agents import SB3_PACKAGES, Agent
-from mjls_bench.checkpoints import Meter
-from mjls_bench.jobs import import_object
+from mjls_bench.adapters.checkpoints import Meter
+from mjls_bench.execution.jobs import import_object
+from mjls_bench.sweeps.agents import SB3_PACKAGES, Agent
 from mjls_gym.arrays import count
 
 _OVERFLOW = "The network's weights became infinite or NaN."

@@ -12,7 +12,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mjls_bench.clock import Clock
+from mjls_bench.adapters.clock import Clock
 
 
 def checkpoint_steps(budget: int) -> list[int]:

@@ -10,11 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from mjls_bench.checkpoints import checkpoint_steps
-from mjls_bench.intervals import FEWEST_SEEDS_FOR_INTERVAL, bootstrap_interval, interquartile_mean
-from mjls_bench.jobs import Run, digest, to_json
-from mjls_bench.revisions import known_settings, present_revisions
-from mjls_bench.text import short_count
+from mjls_bench.adapters.checkpoints import checkpoint_steps
+from mjls_bench.adapters.revisions import known_settings, present_revisions
+from mjls_bench.execution.jobs import Run, digest, to_json
+from mjls_bench.reporting.statistics import (
+    FEWEST_SEEDS_FOR_INTERVAL,
+    bootstrap_interval,
+    interquartile_mean,
+)
+from mjls_bench.reporting.text import short_count
 from mjls_gym.arrays import Array
 
 

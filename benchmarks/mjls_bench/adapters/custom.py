@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from mjls_agents.learner import LearningError
-from mjls_bench.agents import kind_of
-from mjls_bench.jobs import module_source
+from mjls_bench.execution.jobs import module_source
+from mjls_bench.sweeps.agents import kind_of
 from mjls_gym.envs.observations import convert
 
 _INSTALLED: dict[str, bytes] = {}
@@ -33,7 +33,7 @@ def install(name: str, source: bytes) -> None:
 def learn(agent: Any, steps: int) -> None:
     """`agent.learn`, where an error that follows an overflow is an outcome, not a failure."""
     if kind_of(type(agent)) == "sb3":
-        from mjls_bench import baselines
+        from mjls_bench.adapters import sb3 as baselines
 
         baselines.learn(agent, steps)
         return
@@ -57,7 +57,7 @@ def policy_of(agent: Any, layout: str, modes: int) -> Any:
             "its first step on."
         )
     if kind_of(type(agent)) == "sb3":
-        from mjls_bench import baselines
+        from mjls_bench.adapters import sb3 as baselines
 
         return baselines.snapshot(agent)[0]
     return _InLayout(agent, layout, modes)

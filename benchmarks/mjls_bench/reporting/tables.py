@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from mjls_bench.rows import Row
-from mjls_bench.text import Table, short_count, short_number
+from mjls_bench.reporting.rows import Row
+from mjls_bench.reporting.text import Table, short_count, short_number
 
 
 def zero_gain_gap(rows: Sequence[Row]) -> float:

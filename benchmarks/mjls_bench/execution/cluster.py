@@ -6,8 +6,8 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError
 from functools import cache
 
-from mjls_bench.jobs import Job, Run
-from mjls_bench.worker import Pool
+from mjls_bench.execution.jobs import Job, Run
+from mjls_bench.execution.worker import Pool
 from mjls_gym.extras import require
 
 _CONNECT_SECONDS = 10

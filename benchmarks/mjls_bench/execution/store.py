@@ -6,7 +6,7 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
-from mjls_bench.jobs import Job, Run, to_json
+from mjls_bench.execution.jobs import Job, Run, to_json
 from mjls_gym.atomic import StrPath, atomic_write
 from mjls_gym.files.errors import naming, too_new
 

@@ -11,11 +11,11 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
-from mjls_bench.agents import Agent, find_agent, nearest, split_names
-from mjls_bench.jobs import Job
-from mjls_bench.planning import Problem, import_from, plan
-from mjls_bench.report import Report
-from mjls_bench.runner import run_jobs
+from mjls_bench.execution.jobs import Job
+from mjls_bench.execution.runner import run_jobs
+from mjls_bench.reporting.report import Report
+from mjls_bench.sweeps.agents import Agent, find_agent, nearest, split_names
+from mjls_bench.sweeps.planning import Problem, import_from, plan
 from mjls_gym.arrays import count
 from mjls_gym.atomic import StrPath
 from mjls_gym.files.errors import too_new

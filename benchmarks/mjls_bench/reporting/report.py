@@ -7,13 +7,11 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from mjls_bench import tables
-from mjls_bench.agents import nearest, split_names
-from mjls_bench.jobs import Run, to_json
-from mjls_bench.planning import TRAIN
-from mjls_bench.rows import Row, group
-from mjls_bench.store import Store
-from mjls_bench.text import (
+from mjls_bench.execution.jobs import Run, to_json
+from mjls_bench.execution.store import Store
+from mjls_bench.reporting import tables
+from mjls_bench.reporting.rows import Row, group
+from mjls_bench.reporting.text import (
     Table,
     csv_text,
     file_stem,
@@ -23,6 +21,8 @@ from mjls_bench.text import (
     print_line,
     print_table,
 )
+from mjls_bench.sweeps.agents import nearest, split_names
+from mjls_bench.sweeps.planning import TRAIN
 from mjls_gym.atomic import StrPath, atomic_write, check_writable
 
 ClockName = Literal["wall", "cpu"]
@@ -115,7 +115,7 @@ class Report:
                 headline.png.
             overwrite: Replace the files of an earlier report.
         """
-        from mjls_bench.curves import gap_figure, styles_for
+        from mjls_bench.reporting.figures import gap_figure, styles_for
 
         _check_clock(clock)
         figures: dict[str, tuple[str, list[Row]]] = {}
