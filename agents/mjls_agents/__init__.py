@@ -3,6 +3,7 @@
 from mjls_agents.learner import BudgetError, LearningError, load
 from mjls_agents.least_squares.certainty_equivalence import CertaintyEquivalence
 from mjls_agents.least_squares.lspi import LSPI
+from mjls_agents.loading import load_policy
 from mjls_agents.policy_gradient.npg import NPG
 from mjls_agents.policy_gradient.projected_pg import ProjectedPG
 
@@ -14,4 +15,5 @@ __all__ = [
     "LearningError",
     "ProjectedPG",
     "load",
+    "load_policy",
 ]

@@ -14,11 +14,12 @@ import mjls_gym
 from mjls_bench import Report, Sweep
 from mjls_bench.adapters.checkpoints import checkpoint_steps
 from mjls_bench.adapters.clock import Clock
-from mjls_bench.adapters.custom import install
+from mjls_bench.adapters.selection import make_adapter
 from mjls_bench.cli.app import main
 from mjls_bench.execution.store import Store
+from mjls_bench.execution.user_modules import install
 from mjls_bench.sweeps.agents import Agent, find_agent
-from mjls_bench.training import build, train
+from mjls_bench.training import train
 
 SMALL = "MJLS-small-v0"
 
@@ -131,6 +132,10 @@ def run(name, steps, env=SMALL, episodes=4, keywords=(), **settings):
         seed=3,
         payload={"system": None, "optimum": None, "source": None},
     )
+
+
+def build(agent, env, keywords, seed):
+    return make_adapter(agent.factory, agent.settings, env, keywords).build(seed)
 
 
 def small():

@@ -7,7 +7,7 @@ import random
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -25,65 +25,74 @@ class BudgetSpent(BaseException):
     """Ends an agent's `learn`. It is no `Exception`, so that the agent does not catch it."""
 
 
+class Snapshot(NamedTuple):
+    """A policy as `evaluate` takes it, and a `version` that changes whenever the policy does.
+
+    Snapshots of one version are scored once. None says that a change cannot be detected.
+    """
+
+    policy: Any
+    version: object = None
+
+
 class Curve:
-    """The gap at each checkpoint: that of the last policy which used no more steps than that."""
+    """The gap at each checkpoint: that of the last policy which used no more steps than that.
+
+    Training calls `hold` with each policy that may be that one, and `score_up_to` as it moves on.
+    `score(policy, final)` gives a gap, where `final` says that the checkpoint is the last.
+    """
 
     def __init__(self, budget: int, score: Callable[[Any, bool], float]) -> None:
-        """`score(policy, final)` gives a gap."""
+        self.budget = budget
         self.clock = Clock()
         self.points: list[dict[str, Any]] = []
-        self._due = checkpoint_steps(budget)
+        self._remaining = checkpoint_steps(budget)
         self._score = score
-        self._scored: tuple[object, float] | None = None
-        self._held: tuple[Any, object, dict[str, Any]] | None = None
+        self._scored_version: object = None
 
-    def hold(self, policy: Any, steps: int, version: object = None) -> None:
-        """`policy` has used `steps` steps. It is scored once for each `version` that is given."""
-        self._held = policy, version, {"steps_used": steps, **self.clock.read()}
+    def hold(self, snapshot: Snapshot, steps: int) -> None:
+        """Keep `snapshot`, which has used `steps` steps, for the checkpoints to come."""
+        self._held, self._spent = snapshot, {"steps_used": steps, **self.clock.read()}
 
     def is_due(self, steps: float) -> bool:
         """Whether using this many steps passes a checkpoint."""
-        return bool(self._due) and steps > self._due[0]
+        return bool(self._remaining) and steps > self._remaining[0]
 
-    def pass_to(self, steps: float) -> None:
+    def score_up_to(self, steps: float) -> None:
         """Score the held policy at each checkpoint below `steps`."""
-        assert self._held is not None
-        policy, version, spent = self._held
+        policy, version = self._held
         while self.is_due(steps):
-            final = len(self._due) == 1
-            if final or version is None or self._scored is None or self._scored[0] != version:
+            final = len(self._remaining) == 1
+            if final or version is None or version != self._scored_version:
                 with self.clock.paused(), _keeping_random_state():
-                    self._scored = version, self._score(policy, final)
-            gap = self._scored[1]
-            # JSON has no infinity.
-            point = {"steps": self._due.pop(0), "gap_percent": gap if math.isfinite(gap) else None}
-            self.points.append(point | spent)
+                    self._gap = self._score(policy, final)
+                self._scored_version = version
+            gap = self._gap if math.isfinite(self._gap) else None  # JSON has no infinity.
+            self.points.append({"steps": self._remaining.pop(0), "gap_percent": gap} | self._spent)
 
     def abandon(self, steps: int) -> None:
         """Learning has stopped with an error: the remaining checkpoints have an infinite gap."""
         spent = {"gap_percent": None, "steps_used": steps, **self.clock.read()}
-        self.points += [{"steps": due} | spent for due in self._due]
-        self._due = []
+        self.points += [{"steps": due} | spent for due in self._remaining]
+        self._remaining = []
 
     @property
     def complete(self) -> bool:
-        return not self._due
+        return not self._remaining
 
 
 class Meter:
-    """Counts the steps that an agent takes, scores it on the way, and stops it at the budget.
-
-    `current` gives the policy and its version, as `Curve.hold` takes them.
-    """
+    """Counts the steps that an agent takes, scores it on the way, and stops it at the budget."""
 
     def __init__(self, curve: Curve) -> None:
         self.curve = curve
         self.steps = 0
-        self.current: Callable[[], tuple[Any, object]] | None = None
+        # The environment needs the meter before the agent exists, so this is set afterwards.
+        self.take_snapshot: Callable[[], Snapshot] | None = None
 
     def spend(self, steps: int) -> None:
         """Call before `steps` more steps are taken."""
-        if self.current is None:
+        if self.take_snapshot is None:
             raise RuntimeError("The factory stepped the environment. Leave that to `learn`.")
         if self.curve.is_due(self.steps + steps):
             self.score_up_to(self.steps + steps)
@@ -92,10 +101,10 @@ class Meter:
         self.steps += steps
 
     def score_up_to(self, steps: float) -> None:
-        assert self.current is not None
-        policy, version = self.current()
-        self.curve.hold(policy, self.steps, version)
-        self.curve.pass_to(steps)
+        """Score the agent as it is now at each checkpoint below `steps`."""
+        assert self.take_snapshot is not None
+        self.curve.hold(self.take_snapshot(), self.steps)
+        self.curve.score_up_to(steps)
 
     def __deepcopy__(self, memo: object) -> Meter:
         # Copies of an environment share its budget.

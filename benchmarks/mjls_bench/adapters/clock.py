@@ -45,6 +45,8 @@ class Clock(event.Listener):
         self._count_pause(-1)
 
     def _count_pause(self, change: int) -> None:
+        # Pauses nest. The time is added as the first one begins, and subtracted as the last ends,
+        # so that during a pause the sums hold the seconds for which the clock has run.
         with self._lock:
             if 0 in (self._pauses, self._pauses + change):
                 self._wall += change * time.perf_counter()

@@ -1,66 +1,77 @@
-"""Training and scoring what a user's own factory returns."""
+"""The adapter for whatever a user's own factory returns."""
 
 from __future__ import annotations
 
-import importlib
-import sys
+import inspect
 from collections.abc import Mapping
-from types import ModuleType, SimpleNamespace
+from types import SimpleNamespace
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
-from mjls_agents.learner import LearningError
-from mjls_bench.execution.jobs import module_source
-from mjls_bench.sweeps.agents import kind_of
+from mjls_agents import LearningError
+from mjls_bench.adapters.base import MeteredAdapter, is_sb3_algorithm
+from mjls_bench.adapters.checkpoints import Meter, MeteredEnv, Snapshot
+from mjls_bench.adapters.revisions import LEARNERS
 from mjls_gym.envs.observations import convert
 
-_INSTALLED: dict[str, bytes] = {}
 
+class CustomAdapter(MeteredAdapter):
+    """Calls `factory(env, seed=seed, **settings)`. If that gives an SB3 model, it is one."""
 
-def install(name: str, source: bytes) -> None:
-    """Make sure that the module `name` is this `source`, which a remote worker may not have."""
-    if name not in _INSTALLED and module_source(name) == source:
-        importlib.import_module(name)
-    elif _INSTALLED.get(name) != source:
-        module = sys.modules[name] = ModuleType(name)
-        module.__package__, _, stem = name.rpartition(".")
-        module.__file__ = f"{stem}.py"
-        exec(compile(source, f"<{name}>", "exec"), vars(module))
-    _INSTALLED[name] = source
+    kind = "custom"
 
+    def build(self, seed: int, meter: Meter | None = None) -> Any:
+        env = gym.make(self.env_id, **self.keywords)
+        env.reset(seed=seed)
+        env.action_space.seed(seed)
+        self._env: Any = env.unwrapped
+        env = env if meter is None else MeteredEnv(env, meter)
+        return self.factory(env, seed=seed, **self.settings)
 
-def learn(agent: Any, steps: int) -> None:
-    """`agent.learn`, where an error that follows an overflow is an outcome, not a failure."""
-    if kind_of(type(agent)) == "sb3":
-        from mjls_bench.adapters import sb3 as baselines
+    def check(self) -> None:
+        """The factory is not called, since it may take long or do anything."""
+        env = gym.make(self.env_id, **self.keywords)
+        try:
+            inspect.signature(self.factory).bind(env, seed=0, **self.settings)
+        except TypeError as error:
+            raise ValueError(
+                f"it cannot be called as factory(env, seed=seed, **settings): {error}."
+            ) from error
 
-        baselines.learn(agent, steps)
-        return
-    try:
-        agent.learn(steps)
-    except (ValueError, ArithmeticError) as error:
-        gains = getattr(agent, "gains", None)
-        if gains is None or np.isfinite(gains).all():
-            raise
-        raise LearningError("The gains became infinite or NaN.") from error
+    def our_learners(self, source: bytes | None) -> list[str]:
+        # What the factory builds is not known before it runs, so any learner that it names counts.
+        return [name for name in LEARNERS if name.encode() in (source or b"")]
 
+    def learn(self, agent: Any, steps: int) -> None:
+        if is_sb3_algorithm(type(agent)):
+            from mjls_bench.adapters.sb3 import SB3Adapter
 
-def policy_of(agent: Any, layout: str, modes: int) -> Any:
-    """The agent as `evaluate` takes it."""
-    if (gains := getattr(agent, "gains", None)) is not None:
-        # As an agent's, gains that have overflowed are scored; as a bare array they are refused.
-        return SimpleNamespace(gains=np.asarray(gains))
-    if not hasattr(agent, "predict"):
-        raise TypeError(
-            "The factory must return an object with `learn`, and with `predict` or `gains` from "
-            "its first step on."
-        )
-    if kind_of(type(agent)) == "sb3":
-        from mjls_bench.adapters import sb3 as baselines
+            SB3Adapter.learn(agent, steps)
+            return
+        try:
+            agent.learn(steps)
+        except (ValueError, ArithmeticError) as error:
+            gains = getattr(agent, "gains", None)
+            if gains is None or np.isfinite(gains).all():
+                raise
+            raise LearningError("The gains became infinite or NaN.") from error
 
-        return baselines.snapshot(agent)[0]
-    return _InLayout(agent, layout, modes)
+    def snapshot(self, agent: Any) -> Snapshot:
+        if is_sb3_algorithm(type(agent)):
+            from mjls_bench.adapters.sb3 import SB3Adapter
+
+            return Snapshot(SB3Adapter.snapshot(agent).policy)
+        if (gains := getattr(agent, "gains", None)) is not None:
+            # As an agent's, gains that have overflowed are scored; as a bare array they are not.
+            return Snapshot(SimpleNamespace(gains=np.asarray(gains)))
+        if not hasattr(agent, "predict"):
+            raise TypeError(
+                "The factory must return an object with `learn`, and with `predict` or `gains` "
+                "from its first step on."
+            )
+        return Snapshot(_InLayout(agent, self._env.observation, self._env.system.n_modes))
 
 
 class _InLayout:

@@ -1,15 +1,15 @@
 """`mjls compare`: train agents and show how far each is from the optimum."""
 
 import sys
-import tomllib
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from mjls_bench.cli.options import Overwrite, with_env_options
+from mjls_bench.cli.options import Overwrite, as_option, with_env_options
 from mjls_bench.cli.report import Clock, ClockOption, announce, check_names
-from mjls_bench.sweeps.agents import AGENTS, split_names
+from mjls_bench.names import split_names
+from mjls_bench.sweeps.agents import AGENTS
 
 Workers = Annotated[
     int | None,
@@ -20,6 +20,7 @@ Scheduler = Annotated[
     typer.Option(metavar="ADDRESS", help="Run on the workers of this Dask scheduler instead."),
 ]
 
+_DEFAULT_SIZES: dict[str, Any] = {"steps": 10_000, "seeds": 3}
 _WITH_SB3 = ["npg", "npg-paper", "ppo", "a2c", "sac", "td3", "ddpg"]
 _WITHOUT_SB3 = ["npg", "npg-paper", "lspi", "certainty-equivalence"]
 
@@ -70,10 +71,11 @@ def compare(
 
     Runs are stored as they finish: the same command again does only what is missing.
     """
+    from mjls_bench.execution.user_modules import add_import_folder
     from mjls_bench.reporting.report import check_report_folder, stored_runs
     from mjls_bench.reporting.text import file_stem
-    from mjls_bench.sweeps.planning import import_from
-    from mjls_bench.sweeps.sweep import Sweep
+    from mjls_bench.sweeps.sweep import Sweep, is_sweep_file
+    from mjls_gym.advice import arguments_spelled
 
     given = {"steps": steps, "seeds": None if seeds is None else _seeds(seeds)}
     changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
@@ -81,24 +83,21 @@ def compare(
     out = out or Path("results", file_stem(Path(target).stem))
     if not overwrite:
         check_report_folder(out)
-    if _is_sweep(Path(target)):
+    if is_sweep_file(Path(target)):
         if keywords:
             raise ValueError(
                 f"{target} is a sweep: put {', '.join(keywords)} in the settings of its "
                 "environments, not on the command line."
             )
-        import_from(Path(target).parent)  # Ahead of the current folder.
-        import_from(Path())
-        sweep = Sweep.load(target, only=agents, **changes)
+        add_import_folder(Path(target).parent)  # Ahead of the current folder.
+        add_import_folder(Path())
+        with arguments_spelled(_as_sweep_setting):
+            sweep = Sweep.load(target, only=agents, **changes)
     else:
         chosen = split_names(agents) if agents else _default_agents()
-        import_from(Path(), chosen)
-        changes = {"steps": 10_000, "seeds": 3} | changes
-        sweep = Sweep(
-            environments=[{"env": target, "settings": keywords}],
-            agents=chosen,
-            **changes,
-        )
+        add_import_folder(Path(), chosen)
+        environment = {"env": target, "settings": keywords}
+        sweep = Sweep(environments=[environment], agents=chosen, **(_DEFAULT_SIZES | changes))
     report = sweep.run(out, workers=workers, scheduler=scheduler)
     report.show(clock=clock.value)
     announce(report.write(out, clock=clock.value, overwrite=True))
@@ -113,17 +112,9 @@ def compare(
         raise typer.Exit(1)
 
 
-def _is_sweep(path: Path) -> bool:
-    """A TOML file may also be a system."""
-    from mjls_gym.files.formats.text import read_text
-
-    if path.suffix.lower() != ".toml":
-        return False
-    text = read_text(path)
-    try:
-        return not tomllib.loads(text).keys().isdisjoint({"agents", "environments"})
-    except (tomllib.TOMLDecodeError, RecursionError):
-        return "agents" in text
+def _as_sweep_setting(name: str, value: Any) -> str:
+    """How advice spells an argument for a sweep, whose environments take no options."""
+    return as_option(name, value) if name == "steps" else f"{name} = {value!r}"
 
 
 def _seeds(text: str) -> int | list[int]:

@@ -1,46 +1,33 @@
-"""What `solve`, `train`, `evaluate` and `simulate` share: reading and describing controllers."""
+"""What `solve`, `train`, `evaluate` and `simulate` share: describing and exporting controllers."""
 
 from __future__ import annotations
 
 import math
 import warnings
-import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-import mjls_agents
 import mjls_gym
-from mjls_agents.gain_learner import GainLearner
 from mjls_bench.reporting.text import file_stem, one_line
 from mjls_gym import JumpSystem
 from mjls_gym.arrays import Array
 from mjls_gym.atomic import check_writable
-from mjls_gym.files import load_gains, save_gains
+from mjls_gym.files import save_gains
 from mjls_gym.files.errors import naming
 from mjls_gym.files.formats import file_format
 from mjls_gym.files.gains import GAINS_SUFFIXES
 from mjls_gym.theory.closed_loop import radius_bounds
+from mjls_gym.theory.reference import Reference, constrained_reference
 
+# Larger gains would not fit a terminal.
 _MOST_ROWS_SHOWN, _MOST_STATES_SHOWN = 40, 12
 
 
-def load_controller(path: Path, system: JumpSystem) -> GainLearner | Array:
-    """A saved agent or exported gains, checked against `system`."""
-    if path.suffix.lower() in GAINS_SUFFIXES and not zipfile.is_zipfile(path):
-        return load_gains(path, system)
-    agent: GainLearner = mjls_agents.load(path)
-    needed = (system.n_modes, system.n_inputs, system.n_states)
-    if agent.gains.shape != needed:
-        raise ValueError(
-            f"{path} holds gains of shape {agent.gains.shape} (modes, inputs, states), but this "
-            f"system needs {needed}. Give the environment that the agent learned on."
-        )
-    return agent
-
-
-def gains_of(controller: GainLearner | Array) -> Array:
-    return controller.gains if isinstance(controller, GainLearner) else controller
+def gains_of(policy: Any) -> Array:
+    gains: Array = getattr(policy, "gains", policy)
+    return gains
 
 
 def check_export(path: Path | None, overwrite: bool) -> None:
@@ -101,43 +88,27 @@ def show_gains(gains: Array) -> None:
         print(f"  {'' if row else f'K, mode {mode}':<13}{numbers}")
 
 
-def show_score(system: JumpSystem, controller: GainLearner | Array) -> None:
+def show_score(system: JumpSystem, policy: Any) -> None:
     """The exact cost and gap; for a constrained learner, also against the best such gains."""
-    gains = gains_of(controller)
+    gains = gains_of(policy)
     score = mjls_gym.evaluate(system, gains)
     show("cost", "infinite: the gains do not stabilise" if score.diverged else f"{score.cost:.10g}")
     show("optimal cost", f"{mjls_gym.solve(system).cost:.10g}")
     show("gap", _percent(score.gap_percent) + (" (diverged)" if score.diverged else " (exact)"))
-    mask, shared = _constraint(system, controller)
-    if mask is not None or shared:
-        try:
-            everything = np.ones_like(gains)
-            best = mjls_gym.solve_structured(
-                system, mask=everything if mask is None else mask, shared=shared
-            )
-        except ValueError as error:
-            warnings.warn(str(error), stacklevel=2)
-        else:
-            gap = mjls_gym.evaluate(system, gains, optimum=best).gap_percent
-            kind = constraint_name(mask is not None, shared)
-            show("constrained best", f"{best.cost:.10g} ({kind} gains, a local optimum)")
-            show("gap to that", _percent(gap))
+    if reference := reference_or_warning(system, policy):
+        constraint, best = reference
+        show("constrained best", f"{best.cost:.10g} ({constraint} gains, a local optimum)")
+        show("gap to that", _percent(mjls_gym.evaluate(system, gains, optimum=best).gap_percent))
     show("spectral radius", stability(system, gains))
 
 
-def constraint_name(masked: bool, shared: bool) -> str:
-    return " and ".join(["masked"] * masked + ["shared"] * shared)
-
-
-def _constraint(system: JumpSystem, controller: GainLearner | Array) -> tuple[Array | None, bool]:
-    """A learner's mask and sharing. Bare gains are constrained if they obey the system's mask."""
-    if isinstance(controller, GainLearner):
-        mask, shared = getattr(controller, "mask", None), getattr(controller, "shared", False)
-    else:
-        mask, shared = system.gain_mask, False
-        if mask is not None and controller[~mask].any():
-            mask = None
-    return None if mask is None or mask.all() else mask, bool(shared)
+def reference_or_warning(system: JumpSystem, subject: Any) -> Reference | None:
+    """`constrained_reference` where the user has not asked for it, so that failing is no error."""
+    try:
+        return constrained_reference(system, subject)
+    except ValueError as error:
+        warnings.warn(str(error), stacklevel=2)
+        return None
 
 
 def _percent(gap: float) -> str:

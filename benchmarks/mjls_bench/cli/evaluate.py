@@ -21,12 +21,13 @@ def evaluate(
 
     A constrained learner is also measured against the best constrained gains found.
     """
+    from mjls_agents import load_policy
     from mjls_bench.cli import controllers
     from mjls_bench.sweeps.problems import open_problem
 
     controllers.check_export(export, overwrite)
     system = open_problem(env, **keywords).system
-    controller = controllers.load_controller(agent, system)
+    controller = load_policy(agent, system)
     controllers.show_system(env, system)
     controllers.show_score(system, controller)
     controllers.export_gains(controllers.gains_of(controller), export, overwrite)

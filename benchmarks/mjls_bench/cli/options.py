@@ -36,8 +36,8 @@ def as_option(name: str, value: Any) -> str:
     """The option that passes `value` as the library's argument `name`, for advice in messages."""
     if name == "variables":
         return " ".join(f"--var {role}={variable or ''}" for role, variable in value.items())
-    if name == "mode_axis":
-        return f"--mode-axis {value}"
+    if name in ("mode_axis", "action_limit", "steps", "repeats", "dtype"):
+        return f"--{name.replace('_', '-')} {str(value).removesuffix('.0')}"
     return "--overwrite" if name == "overwrite" else f"{name}={value!r}"
 
 

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from mjls_bench.cli.options import Overwrite
-from mjls_bench.sweeps.agents import split_names
+from mjls_bench.names import split_names
 
 
 class Clock(StrEnum):

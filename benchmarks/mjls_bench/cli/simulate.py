@@ -31,6 +31,7 @@ def simulate(
     import numpy as np
 
     import mjls_gym
+    from mjls_agents import load_policy
     from mjls_bench.cli import controllers
     from mjls_bench.reporting.episode import episode_figure, run_episode
     from mjls_bench.sweeps.problems import open_problem
@@ -46,7 +47,7 @@ def simulate(
     system = problem.system
     gains = {}
     if agent is not None:
-        gains["agent"] = controllers.gains_of(controllers.load_controller(agent, system))
+        gains["agent"] = controllers.gains_of(load_policy(agent, system))
     gains["optimal"] = mjls_gym.solve(system).gains
     gains["zero gain"] = np.zeros_like(gains["optimal"])
     limit = problem.env.get_wrapper_attr("state_limit")

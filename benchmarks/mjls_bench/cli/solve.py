@@ -1,7 +1,6 @@
 """`mjls solve`: the exact optimum of a system."""
 
 import textwrap
-import warnings
 from typing import Annotated, Any
 
 import typer
@@ -43,6 +42,7 @@ def solve(
     from mjls_bench.cli.controllers import show, show_gains, stability
     from mjls_bench.sweeps.problems import open_problem
     from mjls_gym.system import as_mask
+    from mjls_gym.theory.reference import Constraint, constrained_reference
 
     controllers.check_export(export, overwrite)
     problem = open_problem(env, **keywords)
@@ -68,23 +68,14 @@ def solve(
 
     gains, kind = optimum.gains, "optimal"
     asked = masked or shared or mask is not None
-    if asked or free is not None:
-        try:
-            best = mjls_gym.solve_structured(system, mask=free, shared=shared)
-        except ValueError as error:
-            if asked:
-                raise
-            warnings.warn(str(error), stacklevel=2)
-        else:
-            name = controllers.constraint_name(free is not None, shared)
-            print(f"\nThe best {name} gains found, a local optimum")
-            show("spectral radius", stability(system, best.gains))
-            show("cost", f"{best.cost:.11g}")
-            show_gains(best.gains)
-            if asked:
-                gains, kind = best.gains, name
-            else:
-                kind = "optimal, unmasked"
+    find = constrained_reference if asked else controllers.reference_or_warning
+    if reference := find(system, Constraint(free, shared)):
+        constraint, best = reference
+        print(f"\nThe best {constraint} gains found, a local optimum")
+        show("spectral radius", stability(system, best.gains))
+        show("cost", f"{best.cost:.11g}")
+        show_gains(best.gains)
+        gains, kind = (best.gains, constraint) if asked else (gains, "optimal, unmasked")
     if export:
         print()
     controllers.export_gains(gains, export, overwrite, f"{kind} gains")

@@ -15,9 +15,8 @@ from mjls_bench.cli.options import (
     settings,
     with_env_options,
 )
-from mjls_bench.sweeps.agents import AGENTS, find_agent
+from mjls_bench.sweeps.agents import AGENTS, OUR_AGENTS, find_agent
 
-_LEARNERS = [name for name, agent in AGENTS.items() if agent.factory.startswith("mjls_agents:")]
 _DEFAULT_STEPS = 100_000
 
 
@@ -26,7 +25,7 @@ def train(
     env: Environment,
     *,
     agent: Annotated[
-        str, typer.Option(metavar="NAME", help=f"One of {', '.join(_LEARNERS)}.")
+        str, typer.Option(metavar="NAME", help=f"One of {', '.join(OUR_AGENTS)}.")
     ] = "npg",
     steps: Annotated[
         float | None,
@@ -55,17 +54,18 @@ def train(
 ) -> None:
     """Train a learner, save it, and give its exact gap to the optimum."""
     import mjls_gym
+    from mjls_agents import load_policy
+    from mjls_bench.adapters.selection import make_adapter
     from mjls_bench.cli import controllers
     from mjls_bench.sweeps.problems import open_problem
-    from mjls_bench.training import build
     from mjls_gym.arrays import count
     from mjls_gym.atomic import check_writable
 
-    if agent not in _LEARNERS and (agent in AGENTS or ":" in agent):
+    if agent not in OUR_AGENTS and (agent in AGENTS or ":" in agent):
         raise ValueError(
-            f"mjls train saves this project's learners: {', '.join(_LEARNERS)}. To train and score "
-            f"{agent}, run: mjls compare {env} --agents {agent}. To keep its model, train it in "
-            "Python, as docs/libraries.md shows."
+            f"mjls train saves this project's learners: {', '.join(OUR_AGENTS)}. To train and "
+            f"score {agent}, run: mjls compare {env} --agents {agent}. To keep its model, train it "
+            "in Python, as docs/libraries.md shows."
         )
     chosen = find_agent(agent, settings("--set", given))
     budget = count("--steps", (chosen.steps or _DEFAULT_STEPS) if steps is None else steps)
@@ -79,10 +79,10 @@ def train(
     problem = open_problem(env, **keywords)
     system = problem.system
     if isinstance(start := chosen.settings.get("initial_gains"), str):
-        controller = controllers.load_controller(Path(start), system)
-        chosen.settings["initial_gains"] = controllers.gains_of(controller)
+        chosen.settings["initial_gains"] = controllers.gains_of(load_policy(start, system))
+    adapter = make_adapter(chosen.factory, chosen.settings, problem.env_id, problem.keywords)
     try:
-        learner = build(chosen, problem.env_id, problem.keywords, seed)
+        learner = adapter.build(seed)
     except TypeError as error:
         raise ValueError(f"--set: {str(error).split('() ')[-1]}.") from error
     controllers.show_system(env, system)

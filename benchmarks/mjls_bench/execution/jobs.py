@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import hashlib
-import importlib.util
+import importlib
 import json
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -60,12 +59,13 @@ class Run:
 
 
 def digest(content: bytes) -> str:
+    """96 bits of SHA-256: short enough for a file name, and long enough never to collide."""
     return hashlib.sha256(content).hexdigest()[:24]
 
 
 def to_json(value: Any, *, sort_keys: bool = False) -> str:
     """JSON text of `value`, which may hold NumPy arrays and numbers."""
-    return json.dumps(value, default=_plain, sort_keys=sort_keys)
+    return json.dumps(value, default=_from_numpy, sort_keys=sort_keys)
 
 
 def import_object(path: str) -> Any:
@@ -88,18 +88,7 @@ def import_object(path: str) -> Any:
     return getattr(imported, name)
 
 
-def module_source(name: str) -> bytes | None:
-    """The content of a module's .py file, if it has one here."""
-    try:
-        spec = importlib.util.find_spec(name)
-    except (ImportError, ValueError):
-        return None
-    if spec is None or spec.origin is None or not spec.origin.endswith(".py"):
-        return None
-    return Path(spec.origin).read_bytes()
-
-
-def _plain(value: object) -> Any:
+def _from_numpy(value: object) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     raise ValueError(f"Only numbers, text, lists and tables can be stored, not {value!r:.60}.")

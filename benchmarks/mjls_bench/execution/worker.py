@@ -58,6 +58,7 @@ class Worker:
         assert requests is not None
         assert replies is not None
         try:
+            # Pickled twice, so that a job that the child cannot unpickle fails alone.
             pickle.dump(pickle.dumps(job), requests)
             requests.flush()
             reply = pickle.load(replies)

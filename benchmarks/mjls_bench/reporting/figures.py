@@ -39,7 +39,7 @@ def styles_for(rows: Iterable[Row]) -> Styles:
     for name in dict.fromkeys(row.name for row in rows):
         family = name.replace(" ", "-").split("-")[0]
         while len(families.setdefault(family, [])) == len(_DASHES):
-            family += "+"
+            family += "+"  # The family has used every dash, so it goes on in a new colour.
         families[family].append(name)
     return {
         name: {
@@ -58,7 +58,7 @@ def styles_for(rows: Iterable[Row]) -> Styles:
 def gap_figure(title: str, rows: Sequence[Row], clock: str, styles: Styles) -> Figure:
     groups = [list(rows)]
     if len(rows) > _CROWDED:
-        learners = [row for row in rows if row.tags["kind"] == "learner"]
+        learners = [row for row in rows if row.is_learner]
         groups = [part for part in (learners, [row for row in rows if row not in learners]) if part]
     heights = [max(3.5, 0.22 * len(part) + 1) for part in groups]
     figure = Figure(figsize=(9.5, sum(heights)), dpi=130, layout="constrained")
@@ -75,6 +75,8 @@ def _draw_panels(part: SubFigure, rows: Sequence[Row], clock: str, styles: Style
     gaps = np.concatenate([[zero], *(row.gap for row in rows)])
     finite = np.clip(gaps[np.isfinite(gaps)], _LOWEST, _HIGHEST)
     low, high = (finite.min(), finite.max()) if finite.size else (1.0, 100.0)
+    # The axis is logarithmic, so its margin is a factor: 6 % of its length, and at least 1.5.
+    # Infinite gaps are drawn at `top`, in a band of one margin's height.
     margin = max(1.5, (high / low) ** 0.06)
     bottom, top = low / margin, high * margin
     for axes in (by_steps, by_seconds):
@@ -116,12 +118,12 @@ def _draw_panels(part: SubFigure, rows: Sequence[Row], clock: str, styles: Style
             band = axes.axhspan(bottom, low * margin**0.3, color="#E3F0F8", zorder=0)
         band.set_label(f"{short_number(_LOWEST)} or less")
         handles.append(band)
-    if any(row.constrained for row in rows):
-        handles.append(Line2D([], [], linestyle="", label="† to its constrained optimum"))
-    if any(row.outdated for row in rows):
-        handles.append(Line2D([], [], linestyle="", label="‡ by an earlier revision"))
-    if any(len(row.runs) > 1 for row in rows):
-        handles.append(Line2D([], [], linestyle="", label=f"shaded: {spread_name(rows)}"))
+    remarks = {
+        "† to its constrained optimum": any(row.constrained for row in rows),
+        "‡ by an earlier revision": any(row.outdated for row in rows),
+        f"shaded: {spread_name(rows)}": any(len(row.runs) > 1 for row in rows),
+    }
+    handles += [Line2D([], [], linestyle="", label=text) for text in remarks if remarks[text]]
     # A label given with its handle is shown even if it starts with an underscore.
     labels = [str(handle.get_label()) for handle in handles]
     legend = by_seconds.legend(
@@ -132,7 +134,7 @@ def _draw_panels(part: SubFigure, rows: Sequence[Row], clock: str, styles: Style
 
 
 def _shortened(label: str) -> str:
-    """Namesakes differ at the end, so the middle goes."""
+    """Labels of one agent differ at their ends, so a long one loses its middle."""
     return label if len(label) <= 40 else f"{label[:23]}…{label[-16:]}"
 
 

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 from mjls_bench.execution.jobs import Run, to_json
 from mjls_bench.execution.store import Store
+from mjls_bench.names import split_names, suggestion
 from mjls_bench.reporting import tables
 from mjls_bench.reporting.rows import Row, group
 from mjls_bench.reporting.text import (
@@ -21,8 +22,7 @@ from mjls_bench.reporting.text import (
     print_line,
     print_table,
 )
-from mjls_bench.sweeps.agents import nearest, split_names
-from mjls_bench.sweeps.planning import TRAIN
+from mjls_bench.training import TRAIN
 from mjls_gym.atomic import StrPath, atomic_write, check_writable
 
 ClockName = Literal["wall", "cpu"]
@@ -30,6 +30,7 @@ ClockName = Literal["wall", "cpu"]
 PAGE, CSV = "report.md", "results.csv"
 
 _TITLE = "# Benchmark report"
+# How the files of a report begin, which tells them from a user's files of the same names.
 _OPENINGS = {PAGE: _TITLE, CSV: "environment,agent,seed,"}
 
 _METHOD = """\
@@ -47,7 +48,35 @@ _CLOCKS = {
 
 
 class Report:
-    """Runs of `Sweep.run`, grouped by environment and agent."""
+    """The outcome of a sweep: its runs, in a section for each environment and a row for each agent.
+
+    `Sweep.run` returns one, and `Report.load` reads one. Runs share a row only if they differ in
+    nothing but their seed, so other settings or revisions are never pooled.
+
+    Args:
+        runs: The finished runs, as `Sweep.run` and `load` pass them.
+
+    Example:
+        >>> import tempfile
+        >>> from mjls_bench import Report, Sweep
+        >>> sweep = Sweep(environments=["MJLS-small-v0"], agents=["lspi"], steps=1000, seeds=1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = sweep.run(folder, progress=False)
+        ...     report = Report.load(folder)
+        ...     report.write(folder).name
+        'report.md'
+        >>> report.failures
+        []
+        >>> [line["steps"] for line in report.records()]
+        [100, 200, 500, 1000]
+        >>> report.show()  # doctest: +ELLIPSIS +NORMALIZE_WHITESPACE
+        MJLS-small-v0
+        agent      steps  gap %  range  to 10 %  to 1 %  seconds  diverged
+        lspi          1k  ...
+        zero gain          53.8
+        optimum               0
+        The optimal cost is 1.02204.
+    """
 
     def __init__(self, runs: Iterable[Run]) -> None:
         self._runs = list(runs)
@@ -55,7 +84,24 @@ class Report:
 
     @classmethod
     def load(cls, folder: StrPath) -> Report:
-        """The report on every run of a comparison that is stored in `folder`."""
+        """The report on every run of a comparison that is stored in `folder`.
+
+        Args:
+            folder: The folder that `Sweep.run` was given. Damaged runs are left out with a warning.
+
+        Returns:
+            The report, with the runs of every sweep and every revision that are stored there.
+
+        Raises:
+            FileNotFoundError: If the folder holds no such runs.
+            ValueError: If a run has a newer format than this release reads.
+
+        Example:
+            >>> from mjls_bench import Report
+            >>> Report.load("no-such-folder")  # doctest: +ELLIPSIS
+            Traceback (most recent call last):
+            FileNotFoundError: no-such-folder holds no runs of a comparison. ...
+        """
         files = Store(folder).files()
         runs = _of_comparisons(files.values())
         if damaged := [path for path, run in files.items() if run is None]:
@@ -66,8 +112,8 @@ class Report:
             )
         if not runs:
             raise FileNotFoundError(
-                f"{folder} holds no runs of a comparison. Give the folder that `mjls compare` "
-                "wrote to (its --out)."
+                f"{folder} holds no runs of a comparison. Give the folder that a sweep stored "
+                "its runs in."
             )
         return cls(runs)
 
@@ -77,7 +123,18 @@ class Report:
         return [f"{run.job}: {run.error}" for run in self._runs if run.error]
 
     def records(self) -> list[dict[str, Any]]:
-        """The lines of the CSV file, one for each run and checkpoint: fit for a data frame."""
+        """The lines of results.csv, as `pandas.DataFrame` takes them. `Report` has an example.
+
+        Returns:
+            A dict for each run and checkpoint, with the keys:
+            `environment`, `agent`, `seed`, `budget`: Which run it is.
+            `steps`, `wall_seconds`, `cpu_seconds`: The checkpoint, and the time of training to it.
+            `gap_percent`: The cost above the reference. It is infinite where the run diverged.
+            `reference`: "optimum", or "local optimum" for a constrained learner.
+            `outcome`: Of the whole run: "finished", "diverged", "stopped" or "failed".
+            `scorer_revision`, `learner_revision`: Of the code that made the run. The second is
+            None for an agent that uses none of this project's learners.
+        """
         return [
             {"environment": name, "agent": row.name} | record
             for name, rows in self._sections.items()
@@ -86,7 +143,14 @@ class Report:
         ]
 
     def show(self, *, clock: ClockName = "wall") -> None:
-        """Print the tables."""
+        """Print each environment's table and notes. `Report` has an example.
+
+        Args:
+            clock: Whether seconds are "wall" clock time or "cpu" time.
+
+        Raises:
+            ValueError: If `clock` is neither.
+        """
         _check_clock(clock)
         for name, rows in self._sections.items():
             print_line(f"\n{one_line(name)}", style="bold")
@@ -106,14 +170,21 @@ class Report:
         headline: Collection[str] = (),
         overwrite: bool = False,
     ) -> Path:
-        """Write report.md, results.csv and a figure for each environment. Returns the page's path.
+        """Write report.md, results.csv and a figure for each environment. `Report` has an example.
 
         Args:
-            folder: Where to.
-            clock: Whether seconds are wall-clock or CPU time.
+            folder: Where the files go. It is created if it does not exist.
+            clock: Whether seconds are "wall" clock time or "cpu" time.
             headline: Names of agents. Also draws these alone, on the first environment, as
                 headline.png.
             overwrite: Replace the files of an earlier report.
+
+        Returns:
+            The path of report.md.
+
+        Raises:
+            FileExistsError: If one of the files exists and `overwrite` is false. None is written.
+            ValueError: If `clock` is unknown, or `headline` names an agent that has no runs there.
         """
         from mjls_bench.reporting.figures import gap_figure, styles_for
 
@@ -145,7 +216,7 @@ class Report:
         agents = split_names(agents, known)
         for agent in agents:
             if agent not in known:
-                raise ValueError(f"{name} has no runs of {agent!r}.{nearest(agent, known)}")
+                raise ValueError(f"{name} has no runs of {agent!r}.{suggestion(agent, known)}")
         return name, [row for row in rows if row.name in agents]
 
     def _page(self, clock: str, figures: Sequence[str]) -> str:

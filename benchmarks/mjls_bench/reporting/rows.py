@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from mjls_bench.adapters.checkpoints import checkpoint_steps
+from mjls_bench.adapters.custom import CustomAdapter
+from mjls_bench.adapters.learner import LearnerAdapter
 from mjls_bench.adapters.revisions import known_settings, present_revisions
 from mjls_bench.execution.jobs import Run, digest, to_json
 from mjls_bench.reporting.statistics import (
@@ -29,12 +31,14 @@ class Row:
         self.runs = sorted(runs, key=lambda run: run.job.seed)
         job = self.runs[-1].job
         self.settings, self.tags = job.settings, job.tags
+        self.is_learner = self.tags["kind"] == LearnerAdapter.kind
+        self.is_custom = self.tags["kind"] == CustomAdapter.kind
         self.name: str = self.tags["agent"]
         self.budget: int = self.settings["steps"]
         self.steps = checkpoint_steps(self.budget)
         self.constrained = self.tags["constrained_cost"] is not None
         # Runs from before revisions were recorded have the first of each.
-        first = {"scorer": 1} | ({"learner": 1} if self.tags["kind"] == "learner" else {})
+        first = {"scorer": 1} | ({"learner": 1} if self.is_learner else {})
         self.revisions: dict[str, int] = self.settings.get("revisions", first)
         present = present_revisions(self.revisions, known_settings(self.settings["agent"]))
         self.outdated = any(self.revisions[part] < number for part, number in present.items())
@@ -107,29 +111,30 @@ class Row:
 
 def group(runs: Iterable[Run]) -> dict[str, list[Row]]:
     """The rows of each environment, by its name, in the order of the sweep."""
-    rows = [Row(same) for same in _split(runs, lambda run: run.job.settings)]
+    rows = [Row(same) for same in _grouped(runs, lambda run: run.job.settings)]
     rows.sort(key=lambda row: (row.tags["order"], row.name, row.budget))
-    sections = _split(rows, lambda row: row.settings["environment"])
+    sections = _grouped(rows, lambda row: row.settings["environment"])
     # Where sweeps share an environment, it has the place and the name that most rows give it.
-    sections.sort(key=lambda section: _usual(row.tags["order"][0] for row in section))
-    names = [_usual(row.tags["environment"] for row in section) for section in sections]
+    sections.sort(key=lambda section: _most_common(row.tags["order"][0] for row in section))
+    names = [_most_common(row.tags["environment"] for row in section) for section in sections]
     grouped = {}
     for name, section in zip(names, sections, strict=True):
-        for namesakes in _split(section, lambda row: row.name):
+        for namesakes in _grouped(section, lambda row: row.name):
             _tell_apart(namesakes)
         mark = f" [{_short_digest(section[0].settings['environment'])}]"
         grouped[name + mark if names.count(name) > 1 else name] = section
     return grouped
 
 
-def _split(items: Iterable[Any], key: Callable[[Any], object]) -> list[list[Any]]:
+def _grouped(items: Iterable[Any], key: Callable[[Any], object]) -> list[list[Any]]:
+    """`items` in groups of equal key, where a key may be any JSON."""
     parts = defaultdict(list)
     for item in items:
         parts[to_json(key(item), sort_keys=True)].append(item)
     return list(parts.values())
 
 
-def _usual(values: Iterable[Any]) -> Any:
+def _most_common(values: Iterable[Any]) -> Any:
     return Counter(values).most_common(1)[0][0]
 
 
@@ -139,10 +144,10 @@ def _short_digest(value: object) -> str:
 
 def _tell_apart(rows: list[Row]) -> None:
     """Add to the names of these rows the settings and the revisions in which they differ."""
-    variants = _split(rows, _without_revisions)
+    variants = _grouped(rows, _without_revisions)
     if len(variants) > 1:
         _name_by_settings(variants)
-    for variant in variants:
+    for variant in variants:  # Its newest revision keeps the plain name.
         variant.sort(key=lambda row: list(row.revisions.values()))
         for superseded in variant[:-1]:
             superseded.name += f" [{superseded.made_by}]"
@@ -153,6 +158,7 @@ def _without_revisions(row: Row) -> dict[str, Any]:
 
 
 def _name_by_settings(variants: list[list[Row]]) -> None:
+    """Add "[key=value]" for each setting, however deeply nested, that differs between them."""
     settings = [_without_revisions(variant[0]) for variant in variants]
     flat = [dict(_leaves(each)) for each in settings]
     paths = sorted(set().union(*flat), key=lambda path: path[::-1])

@@ -27,5 +27,5 @@ def bootstrap_interval(values: ArrayLike) -> tuple[Array, Array]:
     values = np.sort(np.asarray(values, dtype=float), axis=0)
     picks = np.random.default_rng(0).integers(len(values), size=(len(values), _RESAMPLES))
     means = np.sort(interquartile_mean(values[picks]), axis=0)
-    tail = _RESAMPLES // 40
+    tail = round(0.025 * _RESAMPLES)
     return means[tail], means[-1 - tail]

@@ -54,8 +54,8 @@ def final_table(rows: Sequence[Row], clock: str) -> Table:
 def common_table(rows: Sequence[Row]) -> Table:
     """The gap at each power of ten from 1000, and at each budget that another agent reaches too."""
     budgets = sorted(row.budget for row in rows)
-    shared = budgets[-2:][0]
-    counts = {*budgets[:-1], *(10**power for power in range(3, len(str(shared))))}
+    second_largest = budgets[-2:][0]
+    counts = {*budgets[:-1], *(10**power for power in range(3, len(str(second_largest))))}
     counts = {steps for steps in counts if sum(steps in row.steps for row in rows) > 1}
     table = [["agent", *map(short_count, sorted(counts))]]
     for row in rows:
@@ -81,7 +81,7 @@ def notes(rows: Sequence[Row]) -> list[str]:
                 f"† {row.name} is measured against the best gains found under its constraint, a "
                 f"local optimum of cost {row.tags['constrained_cost']:.6g}."
             )
-        if row.tags["kind"] == "custom" and (used := row.fewest_steps()) < row.budget / 2:
+        if row.is_custom and (used := row.fewest_steps()) < row.budget / 2:
             found.append(
                 f"Warning: {row.name} took only {used:,} of its {row.budget:,} steps on the "
                 "environment it was given. If it learned on another one, its curve is wrong."

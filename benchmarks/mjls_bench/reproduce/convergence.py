@@ -10,6 +10,7 @@ import mjls_gym
 from mjls_bench.reporting.text import short_number
 from mjls_bench.reproduce import paper
 from mjls_bench.reproduce.experiment import COLOURS, Findings, Setup, new_axes
+from mjls_gym.advice import argument
 from mjls_gym.theory.iterations import Method, convergence_rate, iterate, step_bound
 
 # Below this error in percent, a difference of costs is round-off.
@@ -18,7 +19,9 @@ _ROUND_OFF = 1e-11
 
 def run(setup: Setup) -> Findings:
     if setup.repeats is not None or setup.dtype != "float64":
-        raise ValueError("convergence samples nothing: leave out --repeats and --dtype.")
+        name = "dtype" if setup.repeats is None else "repeats"
+        given = argument(name, getattr(setup, name))
+        raise ValueError(f"convergence samples nothing: leave out {given}.")
     print("Nothing is sampled: expect a few seconds.", file=sys.stderr)
     last, system = 2000 if setup.full else 200, paper.EXAMPLES["small"].system
     optimum, step = mjls_gym.solve(system).cost, step_bound(system)

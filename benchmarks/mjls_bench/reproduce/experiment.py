@@ -17,14 +17,14 @@ from mjls_bench.execution import machine
 from mjls_bench.execution.jobs import Job
 from mjls_bench.execution.runner import run_jobs
 from mjls_bench.execution.store import Store
-from mjls_bench.reporting import figures as curves
+from mjls_bench.reporting import figures
 from mjls_bench.reporting.text import csv_text, markdown_table
 from mjls_bench.reproduce import paper
 from mjls_gym.arrays import Array
 from mjls_gym.atomic import atomic_write
 
 # The four of the reports' colours that are easiest to tell apart.
-COLOURS = [curves.COLOURS[i] for i in (0, 5, 2, 3)]
+COLOURS = [figures.COLOURS[i] for i in (0, 5, 2, 3)]
 
 
 @dataclass(frozen=True)

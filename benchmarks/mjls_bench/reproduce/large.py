@@ -20,8 +20,10 @@ from mjls_bench.reproduce.experiment import (
     with_start,
 )
 
-# A run is stored after every `_LINK` iterations, and its exact cost found after every `_EVERY`.
-_LINK, _EVERY = 10, 5
+# A run is a chain of short jobs, so that an interruption loses only minutes.
+_JOB_ITERATIONS = 10
+# The exact cost of so large a system takes seconds, so it is not found after every iteration.
+_COST_EVERY = 5
 # The paper has a figure and no numbers, and its matrices are not available. The error of an
 # independent implementation on another draw of the system, by batch size and iteration:
 _INDEPENDENT = {
@@ -33,19 +35,21 @@ _INDEPENDENT = {
 
 
 def run(setup: Setup) -> Findings:
-    sizes, last = ([25_000, 50_000], paper.ITERATIONS) if setup.full else ([25_000], _LINK)
-    repeats, starts = setup.repeats or 1, range(0, last, _LINK)
+    sizes, last = (
+        ([25_000, 50_000], paper.ITERATIONS) if setup.full else ([25_000], _JOB_ITERATIONS)
+    )
+    repeats, starts = setup.repeats or 1, range(0, last, _JOB_ITERATIONS)
 
-    def link(size: int, seed: int, start: int, gains: str | None = None) -> Job:
-        span = start, start + _LINK
-        return setup.training("large", size, seed, span=span, every=_EVERY, gains=gains)
+    def job(size: int, seed: int, start: int, gains: str | None = None) -> Job:
+        span = start, start + _JOB_ITERATIONS
+        return setup.training("large", size, seed, span=span, every=_COST_EVERY, gains=gains)
 
-    setup.announce([link(*place) for place in product(sizes, range(repeats), starts)])
+    setup.announce([job(*place) for place in product(sizes, range(repeats), starts)])
     costs: dict[int, list[list[float]]] = {size: [[] for _ in range(repeats)] for size in sizes}
     for size in sizes:
         gains: list[str | None] = [None] * repeats
         for start in starts:
-            results = setup.run([link(size, seed, start, gains[seed]) for seed in range(repeats)])
+            results = setup.run([job(size, seed, start, gains[seed]) for seed in range(repeats)])
             gains = [result["gains"] for result in results]
             for so_far, result in zip(costs[size], results, strict=True):
                 so_far += result["costs"]
@@ -57,7 +61,7 @@ def run(setup: Setup) -> Findings:
     title = f"Large example: {runs} at each N, in {setup.dtype}"
     figure, axes = new_axes(title, "relative error (%)")
     table = [["N", "iteration", "error %", "independent code, another draw"]]
-    records, iterations = [], np.arange(0, last + 1, _EVERY)
+    records, iterations = [], np.arange(0, last + 1, _COST_EVERY)
     for colour, marker, size in zip(COLOURS, "os", sizes, strict=False):
         errors = 100 * (with_start(zero, costs[size]) / optimum - 1)
         style = {"color": colour, "marker": marker, "markersize": 3}

@@ -1,19 +1,13 @@
-"""The agents that a comparison can name."""
+"""The agents that a sweep can name. `mjls --help` lists them, so this imports nothing heavy."""
 
 from __future__ import annotations
 
-import difflib
 import inspect
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any
 
-# Settings that shape the environment an agent is given, and those of the SB3 bridge.
-ENV_SETTINGS = ("observation", "max_episode_steps")
-SB3_SETTINGS = ("n_envs", "normalize")
-SB3_PACKAGES = ("stable_baselines3", "sb3_contrib")
-
-Kind = Literal["learner", "sb3", "custom"]
+from mjls_bench.names import suggestion
 
 
 @dataclass(frozen=True)
@@ -27,30 +21,8 @@ class Agent:
     settings: dict[str, Any] = field(default_factory=dict)
     steps: int | None = None
 
-    def load(self) -> Any:
-        """The factory itself."""
-        # Imported here, since `mjls --help` lists the agents and must start quickly.
-        from mjls_bench.execution.jobs import import_object
-        from mjls_gym.extras import require
 
-        if self.factory.startswith(SB3_PACKAGES):
-            require("sb3", f"The agent {self.factory}")
-        return import_object(self.factory)
-
-    @property
-    def kind(self) -> Kind:
-        return kind_of(self.load())
-
-
-def kind_of(factory: object) -> Kind:
-    """Whether this is a subclass of `Learner`, an SB3 algorithm, or neither."""
-    bases = {f"{base.__module__}:{base.__name__}" for base in getattr(factory, "__mro__", ())}
-    if "mjls_agents.learner:Learner" in bases:
-        return "learner"
-    return "sb3" if "stable_baselines3.common.base_class:BaseAlgorithm" in bases else "custom"
-
-
-AGENTS = {
+OUR_AGENTS = {
     "npg": Agent("mjls_agents:NPG"),
     "npg-paper": Agent(
         "mjls_agents:NPG",
@@ -67,6 +39,9 @@ AGENTS = {
     "projected-pg": Agent("mjls_agents:ProjectedPG"),
     "lspi": Agent("mjls_agents:LSPI"),
     "certainty-equivalence": Agent("mjls_agents:CertaintyEquivalence"),
+}
+
+AGENTS = OUR_AGENTS | {
     "ppo": Agent("stable_baselines3:PPO"),
     "a2c": Agent("stable_baselines3:A2C"),
     "sac": Agent("stable_baselines3:SAC"),
@@ -110,46 +85,26 @@ AGENTS = {
 def find_agent(name: str, settings: Mapping[str, Any] | None = None) -> Agent:
     """The agent of this name or "module:factory", with `settings` on top of its own.
 
-    Raises if there is no such agent, it cannot be imported, or the settings do not fit it.
+    Raises if there is no such agent, it cannot be imported, or it lacks one of the settings.
     """
+    from mjls_bench.adapters.selection import adapter_class, load_factory
+
     if name not in AGENTS and ":" not in name:
         raise ValueError(
-            f"Unknown agent {name!r}.{nearest(name, AGENTS)} Choose from {', '.join(AGENTS)}, "
+            f"Unknown agent {name!r}.{suggestion(name, AGENTS)} Choose from {', '.join(AGENTS)}, "
             "or give your own as module:factory."
         )
     agent = AGENTS.get(name) or Agent(name)
     agent = replace(agent, settings=agent.settings | dict(settings or {}))
-    factory = agent.load()
+    factory = load_factory(agent.factory)
     if not callable(factory):
         raise ValueError(f"{name} is neither a function nor a class, so it cannot build an agent.")
-    signature = inspect.signature(factory)
-    parameters = signature.parameters.values()
-    known = {parameter.name for parameter in parameters} | set(ENV_SETTINGS)
-    known |= set(SB3_SETTINGS if agent.kind == "sb3" else ())
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+    parameters = inspect.signature(factory).parameters
+    known = [*parameters, *adapter_class(factory).own_settings]
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
     for key in agent.settings:
         if key in ("env", "seed"):
             raise ValueError(f"{name}: {key} is given to each run, and cannot be a setting.")
         if key not in known and not takes_any:
-            raise ValueError(f"{name} has no setting {key!r}.{nearest(key, known)}")
-    if agent.kind == "custom":
-        own = {key: value for key, value in agent.settings.items() if key not in ENV_SETTINGS}
-        try:
-            signature.bind("env", seed=0, **own)
-        except TypeError as error:
-            raise ValueError(
-                f"{name} cannot be called as factory(env, seed=seed, **settings): {error}."
-            ) from error
+            raise ValueError(f"{name} has no setting {key!r}.{suggestion(key, known)}")
     return agent
-
-
-def split_names(values: Iterable[str], known: Collection[str] = ()) -> list[str]:
-    """The names in `values`, which may list several with commas. A known name is left whole."""
-    parts = ([value] if value in known else map(str.strip, value.split(",")) for value in values)
-    return [name for part in parts for name in part if name]
-
-
-def nearest(word: str, known: Iterable[str]) -> str:
-    """A sentence that suggests the known word closest to `word`, if one is close."""
-    matches = difflib.get_close_matches(word.lower(), list(known), n=1)
-    return f" Did you mean {matches[0]!r}?" if matches else ""

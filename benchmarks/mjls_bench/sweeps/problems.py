@@ -11,6 +11,7 @@ from typing import Any
 import gymnasium as gym
 
 from mjls_gym import JumpSystem
+from mjls_gym.advice import argument
 from mjls_gym.atomic import StrPath
 from mjls_gym.files import read_system
 
@@ -64,12 +65,11 @@ def open_problem(id_or_path: StrPath, /, **keywords: Any) -> OpenProblem:
         reading = read_system(id_or_path, **options)
         env_id, report, keywords["system"] = "MJLS-v0", reading.report, reading.system
     elif options:
-        raise ValueError(
-            f"--mode-axis and --var say how to read a file, but {id_or_path} is an id. "
-            "Leave them out."
-        )
+        given = " and ".join(argument(name, value) for name, value in options.items())
+        raise ValueError(f"{id_or_path} is an id, so no file is read. Leave out {given}.")
     try:
         return OpenProblem(env_id, keywords, gym.make(env_id, **keywords), report)
     except (TypeError, AssertionError, gym.error.Error) as error:
+        # Gymnasium adds the environment's whole specification, and Python the function's name.
         reason = str(error).split(" was raised from")[0].split("() ")[-1]
         raise ValueError(f"{os.fspath(id_or_path)}: {reason}.") from error

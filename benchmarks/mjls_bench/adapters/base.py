@@ -1,0 +1,104 @@
+"""What a sweep asks of every kind of agent: to be checked, built, trained and scored."""
+
+from __future__ import annotations
+
+import copy
+import math
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, ClassVar
+
+from mjls_agents import BudgetError, LearningError
+from mjls_bench.adapters.checkpoints import BudgetSpent, Curve, Meter, Snapshot
+from mjls_gym import JumpSystem
+from mjls_gym.theory.structured import StructuredSolution
+
+# An agent's settings of these names go to `gym.make`, to shape the environment that it trains in.
+ENV_SETTINGS = ("observation", "max_episode_steps")
+SB3_PACKAGES = ("stable_baselines3", "sb3_contrib")
+
+
+class AgentAdapter(ABC):
+    """The agent that `factory` builds with `settings`, on `gym.make(env_id, **keywords)`.
+
+    Attributes:
+        kind: The name under which stored runs record this adapter.
+        own_settings: The settings that the adapter uses itself, and does not pass to the factory.
+    """
+
+    kind: ClassVar[str]
+    own_settings: ClassVar[tuple[str, ...]] = ENV_SETTINGS
+
+    def __init__(
+        self, factory: Any, settings: Mapping[str, Any], env_id: str, keywords: Mapping[str, Any]
+    ) -> None:
+        self.factory, self.env_id = factory, env_id
+        self.keywords = {**keywords, **{k: v for k, v in settings.items() if k in ENV_SETTINGS}}
+        self._settings = {k: v for k, v in settings.items() if k not in ENV_SETTINGS}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """A copy, since a factory may write into its settings, as SB3 does into `policy_kwargs`."""
+        return copy.deepcopy(self._settings)
+
+    @abstractmethod
+    def build(self, seed: int, meter: Meter | None = None) -> Any:
+        """The untrained agent. With `meter`, its environment reports each step to it."""
+
+    @abstractmethod
+    def train(self, seed: int, curve: Curve) -> str | None:
+        """Build and train the agent, and fill `curve`. Returns the reason if learning stopped."""
+
+    def check(self) -> None:
+        """Raise if the agent cannot be built with its settings."""
+        self.build(seed=0)
+
+    def rehearse(self) -> None:  # noqa: B027
+        """Raise for mistakes that show only in training, if they can be found quickly."""
+
+    def our_learners(self, source: bytes | None) -> list[str]:
+        """The names of this project's learners that the agent uses. `source` is the user's file."""
+        return []
+
+    def constrained_optimum(self, system: JumpSystem) -> StructuredSolution | None:
+        """What the gap is measured against, if the agent keeps its gains to a constraint."""
+        return None
+
+
+class MeteredAdapter(AgentAdapter):
+    """For an agent that offers only `learn`: its environment has it scored and stops it."""
+
+    @abstractmethod
+    def learn(self, agent: Any, steps: int) -> None:
+        """`agent.learn(steps)`. An overflow is a result, so it is raised as `LearningError`."""
+
+    @abstractmethod
+    def snapshot(self, agent: Any) -> Snapshot:
+        """The agent's present policy."""
+
+    def train(self, seed: int, curve: Curve) -> str | None:
+        meter = Meter(curve)
+        agent = self.build(seed, meter)
+        meter.take_snapshot = lambda: self.snapshot(agent)
+        try:
+            with suppress(BudgetSpent):
+                self.learn(agent, curve.budget)
+            meter.score_up_to(math.inf)
+        except (BudgetError, LearningError) as error:
+            curve.abandon(meter.steps)
+            return str(error)
+        # The factor leaves room for an agent that counts a step before the meter refuses it.
+        if getattr(agent, "num_timesteps", 0) > 2 * meter.steps:
+            raise RuntimeError(
+                f"The agent counts {agent.num_timesteps} steps, but took {meter.steps} on the "
+                "environment it was given. It must learn from that one, or from deep copies of it."
+            )
+        return None
+
+
+def is_sb3_algorithm(factory: object) -> bool:
+    """Whether this is a subclass of SB3's `BaseAlgorithm`. None exists until SB3 is imported."""
+    module = sys.modules.get("stable_baselines3.common.base_class")
+    return bool(module and isinstance(factory, type) and issubclass(factory, module.BaseAlgorithm))

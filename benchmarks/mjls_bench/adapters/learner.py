@@ -1,0 +1,74 @@
+"""The adapter for this project's learners, and for users' subclasses of them."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import gymnasium as gym
+
+from mjls_agents import BudgetError, LearningError, ProjectedPG
+from mjls_bench.adapters.base import AgentAdapter
+from mjls_bench.adapters.checkpoints import Curve, Meter, Snapshot
+from mjls_bench.adapters.revisions import inherited_learners
+from mjls_gym import JumpSystem
+from mjls_gym.theory.reference import constrained_reference
+from mjls_gym.theory.structured import StructuredSolution
+
+
+class LearnerAdapter(AgentAdapter):
+    """A learner counts its own steps, since a meter would deny it the compiled rollouts."""
+
+    kind = "learner"
+
+    def build(self, seed: int, meter: Meter | None = None) -> Any:
+        return self.factory(gym.make(self.env_id, **self.keywords), seed=seed, **self.settings)
+
+    def check(self) -> None:
+        env = gym.make(self.env_id, **self.keywords)
+        try:
+            self.build(seed=0)
+        except Exception as mistake:
+            # A learner that refuses the system at its default settings too, as LSPI does a large
+            # one, has not been given a wrong setting. Its runs record the refusal as their result.
+            try:
+                self.factory(env, seed=0)
+            except Exception as refusal:
+                if str(refusal) == str(mistake):
+                    return
+            raise
+
+    def our_learners(self, source: bytes | None) -> list[str]:
+        return inherited_learners(self.factory)
+
+    def constrained_optimum(self, system: JumpSystem) -> StructuredSolution | None:
+        if not issubclass(self.factory, ProjectedPG):
+            return None
+        reference = constrained_reference(system, self.build(seed=0))
+        return None if reference is None else reference.optimum
+
+    def train(self, seed: int, curve: Curve) -> str | None:
+        try:
+            learner = self.build(seed)
+        except (ValueError, LearningError) as refusal:
+            curve.abandon(0)
+            return str(refusal)
+
+        def after_iteration(_: object = None) -> None:
+            steps = learner.num_timesteps
+            if steps > curve.budget:
+                raise RuntimeError(f"The learner took {steps} of {curve.budget} steps.")
+            # The checkpoints that this iteration passed belong to the gains from before it.
+            curve.score_up_to(steps)
+            curve.hold(Snapshot(learner.gains.copy(), version=object()), steps)
+
+        curve.hold(Snapshot(learner.gains.copy(), version=object()), 0)
+        try:
+            learner.learn(curve.budget, callback=after_iteration)
+        except (BudgetError, LearningError) as error:
+            curve.score_up_to(min(learner.num_timesteps, curve.budget))
+            curve.abandon(learner.num_timesteps)
+            return str(error)
+        after_iteration()
+        curve.score_up_to(math.inf)
+        return None
