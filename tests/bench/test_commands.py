@@ -101,6 +101,15 @@ def test_masked_gains_are_a_local_optimum_and_are_measured_against_it(mjls):
     assert numbers("gap to that", out) == pytest.approx([0], abs=1e-6)
 
 
+def test_python_loads_what_the_command_does(mjls):
+    mjls("train plant.mat --agent lspi --steps 2000 --out agent.npz --export K.csv")
+    Path("agent.npz").rename("agent.json")  # The content decides, not the suffix.
+    learner, gains = (mjls_agents.load_policy(name, SMALL) for name in ("agent.json", "K.csv"))
+    assert isinstance(learner, mjls_agents.LSPI)
+    assert gains == pytest.approx(learner.gains)
+    assert gains == pytest.approx(np.array(SMALL_GAINS), abs=0.02)
+
+
 def test_a_shared_gain_under_a_given_mask(mjls):
     mjls("solve plant.mat --shared --mask [[1,1,0]] --export K.mat")
     K = scipy.io.loadmat("K.mat")["K"]
@@ -110,7 +119,7 @@ def test_a_shared_gain_under_a_given_mask(mjls):
 
 def test_train_evaluate_and_simulate_a_file(mjls):
     trained = mjls("train plant.mat --steps 3e4 --out agent.npz --export K.mat").out
-    assert numbers("gap", trained)[0] < 20  # Zero gain is 54 % off.
+    assert numbers("gap", trained)[0] < 0.1  # Zero gain is 54 % off.
     assert mjls_agents.load("agent.npz").num_timesteps <= 30_000
     for saved in ("agent.npz", "K.mat"):
         assert numbers("cost", mjls(f"evaluate plant.mat {saved}").out) == numbers("cost", trained)
@@ -132,7 +141,10 @@ def test_train_keeps_earlier_agents_and_starts_from_saved_gains(mjls):
 def test_a_constrained_learner_gets_both_gaps(mjls):
     out = mjls("train MJLS-structured-v0 --agent projected-pg --steps 20000").out
     assert numbers("constrained best", out) == pytest.approx([5.72835], abs=1e-4)
-    assert 0 <= numbers("gap to that", out)[0] < numbers("gap", out)[0]
+    (cost,) = numbers("cost", out)
+    assert numbers("gap", out) == pytest.approx([100 * (cost / 2.5704265 - 1)], rel=1e-3)
+    assert numbers("gap to that", out) == pytest.approx([100 * (cost / 5.72835 - 1)], abs=1e-3)
+    assert cost < 1.02 * 5.72835
 
 
 def test_unstable_gains_are_reported_as_diverged(mjls):
@@ -182,7 +194,8 @@ def test_reading_options_and_changes_reach_the_system(mjls):
         ("solve plant.mat --export K.txt", ".mat, .json, .csv"),
         ("solve plant.mat --masked", "no gain mask"),
         ("solve plant.mat --mask [1,0]", "--mask: expected shape"),
-        ("solve MJLS-small-v0 --mode-axis last", "is an id"),
+        ("solve MJLS-small-v0 --mode-axis last", "no file is read. Leave out --mode-axis last"),
+        ("reproduce convergence --repeats 2", "leave out --repeats 2"),
         ("solve lost.json", "No controller stabilises"),
         ("train lost.json", "No controller stabilises"),
         ("train plant.mat --agent ppo", "mjls compare plant.mat --agents ppo"),

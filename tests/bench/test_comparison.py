@@ -473,7 +473,7 @@ def test_files_are_identified_by_content(own):
 def test_a_small_action_box_is_warned_of(recwarn):
     Sweep(environments=[SMALL], agents=["npg"])
     assert not recwarn
-    with pytest.warns(UserWarning, match="action box ends at 0.1"):
+    with pytest.warns(UserWarning, match=r"action box ends at 0.1.*with action_limit=0\.\d+\.$"):
         Sweep(environments=[{"env": SMALL, "settings": {"action_limit": 0.1}}], agents=["npg"])
 
 
@@ -489,12 +489,26 @@ def test_a_constrained_learner_is_measured_against_the_constrained_optimum(tmp_p
     assert "local optimum of cost 5.728" in report.write(tmp_path).read_text()
 
 
+def test_a_subclass_is_measured_against_the_constraint_that_it_really_has(own):
+    Path("own_shared.py").write_text(
+        "from mjls_agents import ProjectedPG\n\n"
+        "class Shared(ProjectedPG):\n"
+        "    def __init__(self, env, seed):\n"
+        "        super().__init__(env, seed=seed, shared=True)\n"
+    )
+    shared, free = Sweep(environments=[SMALL], agents=["own_shared:Shared", "projected-pg"])._rows
+    del sys.modules["own_shared"]
+    best = mjls_gym.solve_structured(small(), shared=True).cost
+    assert shared.tags["constrained_cost"] == pytest.approx(best)
+    assert free.tags["constrained_cost"] is None
+
+
 def test_steps_that_no_agent_would_take_are_refused(own, capsys):
     agents = "['lspi', {agent = 'npg', steps = 5000}]"
     Path("sweep.toml").write_text(f"environments = ['{SMALL}']\nagents = {agents}")
     assert [job.settings["steps"] for job in Sweep.load("sweep.toml", steps=7)._rows] == [7, 5000]
     assert mjls("compare", "sweep.toml", "--agents", "npg", "--steps", "7") == 1
-    assert "would change nothing" in capsys.readouterr().err
+    assert "--steps 7 would change nothing" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

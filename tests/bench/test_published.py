@@ -89,7 +89,8 @@ def test_the_published_report_is_what_the_runs_give(published, tmp_path):
 def test_a_new_agent_joins_the_published_runs(published, tmp_path):
     folder = shutil.copytree(published, tmp_path / "mine")
     mine = {"agent": "npg", "name": "mine", "steps": 1234}
-    Sweep(environments=["MJLS-solar-v0"], agents=[mine], seeds=1).run(folder, progress=False)
+    sweep = Sweep(environments=["MJLS-solar-v0"], agents=[mine], seeds=1)
+    assert sweep.run(folder, progress=False).records()[-1]["outcome"] == "finished"
     sections = group(Store(folder).runs())
     assert list(sections) == [each["name"] for each in SWEEP["environments"]]
     assert {row.name for row in sections["solar"]} == {"mine", *AGENTS}

@@ -28,19 +28,20 @@ def test_structured_gives_the_published_table_and_resumes(tmp_path, capsys):
     for published in ("2.5704", "8.4861", "13.3227"):
         assert re.search(f"{published} +{published}", out)
     last = records(tmp_path / "structured-1-repeats-float64.csv")[-1]
-    assert float(last["mean_cost"]) == pytest.approx(6.22, abs=0.02)
+    assert float(last["mean_cost"]) == pytest.approx(6.2276, abs=0.003)
 
     status, again, err = reproduce(capsys, tmp_path, "structured", "--repeats", "1")
     assert (status, again) == (0, out)
     assert "1 of 1 runs are already stored" in err
 
 
-def test_small_ends_within_a_hundredth_of_a_percent(tmp_path, capsys):
+def test_small_ends_within_the_published_range(tmp_path, capsys):
     assert reproduce(capsys, tmp_path, "small", "--repeats", "1", "--workers", "1")[0] == 0
     lines = records(tmp_path / "small-1-repeats-float64.csv")
     final = {line["batch_size"]: float(line["mean_error_percent"]) for line in lines}
     assert list(final) == ["1000", "2500", "5000", "10000"]
-    assert all(0 < error < 0.01 for size, error in final.items() if size != "1000")
+    # The largest of 100 repeats is about 12 / N percent, as docs/reproduction.md shows.
+    assert all(0 < error < 14 / int(size) for size, error in final.items())
 
 
 def test_convergence_stays_under_the_bound_and_replaces_nothing_unasked(tmp_path, capsys):
@@ -80,7 +81,7 @@ def test_a_chain_of_jobs_follows_the_schedule_of_one_run(tmp_path, monkeypatch):
     exact = iterate(small.system, "natural", step_size=0.01, iterations=20, sigma_decay=0.9).costs
     expected = 100 * (exact[::5] / mjls_gym.solve(small.system).cost - 1)
     found = [record["mean_error_percent"] for record in findings.records]
-    np.testing.assert_allclose(found, np.tile(expected, 2), rtol=0.25)
+    np.testing.assert_allclose(found, np.tile(expected, 2), rtol=0.05)
 
 
 def test_float32_ends_at_the_same_gap():

@@ -210,7 +210,9 @@ def test_a_damaged_file_never_passes_for_another_job(tmp_path_factory, where, ju
     (path,) = store.folder.iterdir()
     content = path.read_bytes()
     path.write_bytes(content[:where] + junk + content[where + cut :])
-    assert all(run.job.key == job.key for run in store.runs())
+    identities = [(run.job.function, run.job.settings, run.job.seed) for run in store.runs()]
+    assert identities in ([], [("module:function", {"rate": 0.125}, 7)])
+    assert identities or path.read_bytes() != content
 
 
 def test_the_stored_sample_opens_and_a_newer_version_is_refused(tmp_path):

@@ -1,5 +1,7 @@
 """That the benchmark compares like with like and runs. Nothing here depends on a time."""
 
+import re
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -44,3 +46,6 @@ def test_the_command_prints_every_table(monkeypatch, capsys):
     assert not stop.value.code
     for words in ("× NumPy", "10 × N", "Pendulum-v1", "SyncVectorEnv", "DummyVecEnv", "BLAS"):
         assert words in out
+    # Each line of a table ends in a number, whatever its size.
+    lines = re.findall(r"^(?:small|one,|vector,|JumpVecEnv,) .* (\d[\d.e-]*)(?: ×)?$", out, re.M)
+    assert len(lines) == 6
