@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import Any
 
@@ -12,6 +13,7 @@ from mjls_bench.adapters.checkpoints import Curve, seed_globally
 from mjls_bench.adapters.revisions import check_revisions, known_settings
 from mjls_bench.adapters.selection import make_adapter
 from mjls_bench.execution.user_modules import install
+from mjls_gym.controllers import as_controller
 
 TRAIN = "mjls_bench.training:train"
 
@@ -45,20 +47,28 @@ def train(
     if payload["source"] is not None:
         install(agent["factory"].partition(":")[0], payload["source"])
     adapter = make_adapter(agent["factory"], agent["settings"], env_id, keywords)
-    env: Any = gym.make(env_id, **keywords).unwrapped
+    env: Any = gym.make(env_id, **adapter.keywords).unwrapped
 
-    def score(policy: Any, final: bool) -> float:
-        # A barely stable policy would get the same warning at every checkpoint.
-        with warnings.catch_warnings(action="ignore"):
-            return mjls_gym.evaluate(
+    def score(policy: Any, final: bool) -> dict[str, Any]:
+        # `evaluate` issues its `.warnings` as UserWarnings, beside others on a policy that it can
+        # only partly run or a cost that it can only roughly compute. The report shows them all.
+        with warnings.catch_warnings(record=True, action="ignore") as issued:
+            warnings.simplefilter("always", UserWarning)
+            result = mjls_gym.evaluate(
                 env.system,
-                policy,
+                as_controller(policy, env.system, env.observation),
                 episodes=episodes,
                 seed=_EVALUATION_SEED + seed,
                 horizon=None if final else _interim_horizon(env.gamma),
                 state_limit=env.state_limit,
                 optimum=payload["optimum"],
-            ).gap_percent
+            )
+        return {
+            # JSON has no infinity.
+            "gap_percent": result.gap_percent if math.isfinite(result.gap_percent) else None,
+            "exact": result.exact,
+            "warnings": list(dict.fromkeys(str(warning.message) for warning in issued)),
+        }
 
     seed_globally(seed)
     curve = Curve(steps, score)

@@ -3,6 +3,7 @@
 import re
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import gymnasium as gym
@@ -261,7 +262,9 @@ def test_checkpoints_leave_an_sb3_model_as_plain_training_does(name, settings):
     model = build(find_agent(name, settings), SMALL, keywords, seed=3).learn(256)
     assert model.gamma == 0.9
     system = small().replace(gamma=0.9)
-    plain = mjls_gym.evaluate(system, ModelPolicy(model), episodes=4, seed=2**32 + 3)
+    with warnings.catch_warnings(action="ignore"):  # So few episodes may well get a warning.
+        plain = mjls_gym.evaluate(system, ModelPolicy(model), episodes=4, seed=2**32 + 3)
+    assert points[-1]["warnings"] == list(plain.warnings)
     assert points[-1]["gap_percent"] == plain.gap_percent != points[0]["gap_percent"]
 
 

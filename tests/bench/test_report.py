@@ -87,6 +87,17 @@ def test_the_table_counts_final_policies_and_keeps_failures():
     ]
 
 
+def test_a_warning_on_one_seed_marks_that_checkpoint_alone():
+    runs = [stored(name, seed, [4, 3, 2, 1]) for name in "ab" for seed in range(2)]
+    runs += [stored("c", 0, [9, 8])]
+    runs[1].result["checkpoints"][1]["warnings"] = ["Rare episodes.", "Too short."]
+    (rows,) = group(runs).values()
+    assert common_table(rows)[1:] == [["a", "3 ?", "1"], ["b", "3", "1"], ["c", "8", ""]]
+    assert [line["warnings"] for line in Report(runs).records() if line["warnings"]] == [
+        "Rare episodes. Too short."
+    ]
+
+
 def test_namesakes_with_other_settings_get_rows_of_their_own():
     runs = [stored("ppo", 0, [1]), stored("ppo", 1, [2], rate=0.1), stored("ppo", 1, [3])]
     (rows,) = group(runs).values()

@@ -98,6 +98,14 @@ class MeteredAdapter(AgentAdapter):
         return None
 
 
+def detached_copy(agent: Any) -> Any:
+    """A copy of `agent` that can be run while the original goes on learning."""
+    try:
+        return copy.deepcopy(agent)
+    except Exception:  # It holds an open file, say, or a PyTorch graph.
+        return copy.copy(agent)
+
+
 def is_sb3_algorithm(factory: object) -> bool:
     """Whether this is a subclass of SB3's `BaseAlgorithm`. None exists until SB3 is imported."""
     module = sys.modules.get("stable_baselines3.common.base_class")

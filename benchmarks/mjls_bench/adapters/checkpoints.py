@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import random
 import sys
 from collections.abc import Callable, Iterator
@@ -39,10 +38,10 @@ class Curve:
     """The gap at each checkpoint: that of the last policy which used no more steps than that.
 
     Training calls `hold` with each policy that may be that one, and `score_up_to` as it moves on.
-    `score(policy, final)` gives a gap, where `final` says that the checkpoint is the last.
+    `score(policy, final)` gives the checkpoint's fields, and `final` says that it is the last.
     """
 
-    def __init__(self, budget: int, score: Callable[[Any, bool], float]) -> None:
+    def __init__(self, budget: int, score: Callable[[Any, bool], dict[str, Any]]) -> None:
         self.budget = budget
         self.clock = Clock()
         self.points: list[dict[str, Any]] = []
@@ -65,10 +64,9 @@ class Curve:
             final = len(self._remaining) == 1
             if final or version is None or version != self._scored_version:
                 with self.clock.paused(), _keeping_random_state():
-                    self._gap = self._score(policy, final)
+                    self._scored = self._score(policy, final)
                 self._scored_version = version
-            gap = self._gap if math.isfinite(self._gap) else None  # JSON has no infinity.
-            self.points.append({"steps": self._remaining.pop(0), "gap_percent": gap} | self._spent)
+            self.points.append({"steps": self._remaining.pop(0)} | self._scored | self._spent)
 
     def abandon(self, steps: int) -> None:
         """Learning has stopped with an error: the remaining checkpoints have an infinite gap."""
@@ -103,7 +101,8 @@ class Meter:
     def score_up_to(self, steps: float) -> None:
         """Score the agent as it is now at each checkpoint below `steps`."""
         assert self.take_snapshot is not None
-        self.curve.hold(self.take_snapshot(), self.steps)
+        with self.curve.clock.paused():
+            self.curve.hold(self.take_snapshot(), self.steps)
         self.curve.score_up_to(steps)
 
     def __deepcopy__(self, memo: object) -> Meter:

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
-from types import SimpleNamespace
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from mjls_agents import LearningError
-from mjls_bench.adapters.base import MeteredAdapter, is_sb3_algorithm
+from mjls_bench.adapters.base import MeteredAdapter, detached_copy, is_sb3_algorithm
 from mjls_bench.adapters.checkpoints import Meter, MeteredEnv, Snapshot
 from mjls_bench.adapters.revisions import LEARNERS
-from mjls_gym.envs.observations import convert
+from mjls_gym.controllers import Controller
 
 
 class CustomAdapter(MeteredAdapter):
@@ -26,7 +24,6 @@ class CustomAdapter(MeteredAdapter):
         env = gym.make(self.env_id, **self.keywords)
         env.reset(seed=seed)
         env.action_space.seed(seed)
-        self._env: Any = env.unwrapped
         env = env if meter is None else MeteredEnv(env, meter)
         return self.factory(env, seed=seed, **self.settings)
 
@@ -63,23 +60,12 @@ class CustomAdapter(MeteredAdapter):
             from mjls_bench.adapters.sb3 import SB3Adapter
 
             return Snapshot(SB3Adapter.snapshot(agent).policy)
-        if (gains := getattr(agent, "gains", None)) is not None:
-            # As an agent's, gains that have overflowed are scored; as a bare array they are not.
-            return Snapshot(SimpleNamespace(gains=np.asarray(gains)))
-        if not hasattr(agent, "predict"):
+        if isinstance(agent, Controller):
+            # Scoring starts new episodes, which would erase the memory of the one in training.
+            return Snapshot(detached_copy(agent))
+        if not hasattr(agent, "predict") and getattr(agent, "gains", None) is None:
             raise TypeError(
-                "The factory must return an object with `learn`, and with `predict` or `gains` "
-                "from its first step on."
+                "The factory must return an object with `learn`, and from its first step on with "
+                "`predict`, `gains`, or a Controller's `start` and `act`."
             )
-        return Snapshot(_InLayout(agent, self._env.observation, self._env.system.n_modes))
-
-
-class _InLayout:
-    """Hands an agent its observations in the layout that it was trained on."""
-
-    def __init__(self, agent: Any, layout: str, modes: int) -> None:
-        self._agent, self._layout, self._modes = agent, layout, modes
-
-    def predict(self, observation: Mapping[str, Any], *arguments: Any, **keywords: Any) -> Any:
-        converted = convert(observation, self._layout, self._modes)
-        return self._agent.predict(converted, *arguments, **keywords)
+        return Snapshot(agent)

@@ -8,10 +8,12 @@ from typing import Any
 import gymnasium as gym
 
 from mjls_agents import BudgetError, LearningError, ProjectedPG
-from mjls_bench.adapters.base import AgentAdapter
+from mjls_bench.adapters.base import AgentAdapter, detached_copy
 from mjls_bench.adapters.checkpoints import Curve, Meter, Snapshot
 from mjls_bench.adapters.revisions import inherited_learners
 from mjls_gym import JumpSystem
+from mjls_gym.controllers import as_controller
+from mjls_gym.controllers.linear import LinearController
 from mjls_gym.theory.reference import constrained_reference
 from mjls_gym.theory.structured import StructuredSolution
 
@@ -54,15 +56,26 @@ class LearnerAdapter(AgentAdapter):
             curve.abandon(0)
             return str(refusal)
 
+        with curve.clock.paused():
+            system = gym.make(self.env_id, **self.keywords).get_wrapper_attr("system")
+
+        def hold_policy() -> None:
+            with curve.clock.paused():
+                policy = as_controller(learner, system)
+                if not isinstance(policy, LinearController):
+                    # A subclass with its own `predict` is run later, when it has learned more.
+                    policy = as_controller(detached_copy(learner), system)
+            curve.hold(Snapshot(policy, version=object()), learner.num_timesteps)
+
         def after_iteration(_: object = None) -> None:
             steps = learner.num_timesteps
             if steps > curve.budget:
                 raise RuntimeError(f"The learner took {steps} of {curve.budget} steps.")
             # The checkpoints that this iteration passed belong to the gains from before it.
             curve.score_up_to(steps)
-            curve.hold(Snapshot(learner.gains.copy(), version=object()), steps)
+            hold_policy()
 
-        curve.hold(Snapshot(learner.gains.copy(), version=object()), 0)
+        hold_policy()
         try:
             learner.learn(curve.budget, callback=after_iteration)
         except (BudgetError, LearningError) as error:

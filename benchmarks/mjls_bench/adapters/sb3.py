@@ -17,7 +17,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper, VecNormalize
 
 from mjls_agents import LearningError
-from mjls_agents.sb3 import JumpVecEnv, ModelPolicy
+from mjls_agents.sb3 import JumpVecEnv
 from mjls_bench.adapters.base import ENV_SETTINGS, SB3_PACKAGES, MeteredAdapter
 from mjls_bench.adapters.checkpoints import Meter, Snapshot
 from mjls_bench.execution.jobs import import_object
@@ -99,7 +99,7 @@ class SB3Adapter(MeteredAdapter):
             raise LearningError(_OVERFLOW)
         # A user's subclass need not count its updates, and a normaliser changes with each step.
         counts_changes = _is_stock(type(agent)) and agent.get_vec_normalize_env() is None
-        return Snapshot(ModelPolicy(agent), agent._n_updates if counts_changes else None)
+        return Snapshot(agent, agent._n_updates if counts_changes else None)
 
 
 def _is_stock(algorithm: type) -> bool:

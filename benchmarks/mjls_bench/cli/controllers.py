@@ -14,6 +14,8 @@ from mjls_bench.reporting.text import file_stem, one_line
 from mjls_gym import JumpSystem
 from mjls_gym.arrays import Array
 from mjls_gym.atomic import check_writable
+from mjls_gym.controllers import as_controller
+from mjls_gym.controllers.linear import LinearController
 from mjls_gym.files import save_gains
 from mjls_gym.files.errors import naming
 from mjls_gym.files.formats import file_format
@@ -25,8 +27,15 @@ from mjls_gym.theory.reference import Reference, constrained_reference
 _MOST_ROWS_SHOWN, _MOST_STATES_SHOWN = 40, 12
 
 
-def gains_of(policy: Any) -> Array:
-    gains: Array = getattr(policy, "gains", policy)
+def gains_of(policy: Any, system: JumpSystem) -> Array:
+    """In the system's units, which are not those of a learner whose actions were rescaled."""
+    controller = as_controller(policy, system)
+    gains = controller.unclipped_gains if isinstance(controller, LinearController) else None
+    if gains is None:
+        raise ValueError(
+            "The agent was trained under a wrapper that adds an offset to its actions, so no gains "
+            "act as it does. Rescale actions to a box that is centred on zero."
+        )
     return gains
 
 
@@ -89,17 +98,22 @@ def show_gains(gains: Array) -> None:
 
 
 def show_score(system: JumpSystem, policy: Any) -> None:
-    """The exact cost and gap; for a constrained learner, also against the best such gains."""
-    gains = gains_of(policy)
-    score = mjls_gym.evaluate(system, gains)
-    show("cost", "infinite: the gains do not stabilise" if score.diverged else f"{score.cost:.10g}")
+    """The cost and gap; for a constrained learner, also against the best such gains."""
+    score = mjls_gym.evaluate(system, policy)
+    show(
+        "cost",
+        "infinite: the policy does not stabilise" if score.diverged else f"{score.cost:.10g}",
+    )
     show("optimal cost", f"{mjls_gym.solve(system).cost:.10g}")
-    show("gap", _percent(score.gap_percent) + (" (diverged)" if score.diverged else " (exact)"))
+    sampled = "sampled; 95 % interval {:.4g} to {:.4g}".format(*score.gap_interval)
+    remark = "diverged" if score.diverged else "exact" if score.exact else sampled
+    show("gap", f"{_percent(score.gap_percent)} ({remark})")
     if reference := reference_or_warning(system, policy):
         constraint, best = reference
         show("constrained best", f"{best.cost:.10g} ({constraint} gains, a local optimum)")
-        show("gap to that", _percent(mjls_gym.evaluate(system, gains, optimum=best).gap_percent))
-    show("spectral radius", stability(system, gains))
+        show("gap to that", _percent(100 * (score.cost / best.cost - 1)))
+    if score.exact:
+        show("spectral radius", stability(system, gains_of(policy, system)))
 
 
 def reference_or_warning(system: JumpSystem, subject: Any) -> Reference | None:

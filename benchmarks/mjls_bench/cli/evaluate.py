@@ -17,7 +17,7 @@ def evaluate(
     overwrite: Overwrite = False,
     keywords: dict[str, Any],
 ) -> None:
-    """Give the exact cost and gap of a saved agent or exported gains.
+    """Give the cost and gap of a saved agent or exported gains.
 
     A constrained learner is also measured against the best constrained gains found.
     """
@@ -30,4 +30,5 @@ def evaluate(
     controller = load_policy(agent, system)
     controllers.show_system(env, system)
     controllers.show_score(system, controller)
-    controllers.export_gains(controllers.gains_of(controller), export, overwrite)
+    if export:
+        controllers.export_gains(controllers.gains_of(controller, system), export, overwrite)

@@ -45,13 +45,11 @@ def simulate(
     check_writable(out, overwrite=overwrite)
     problem = open_problem(env, **keywords)
     system = problem.system
-    gains = {}
-    if agent is not None:
-        gains["agent"] = controllers.gains_of(load_policy(agent, system))
-    gains["optimal"] = mjls_gym.solve(system).gains
-    gains["zero gain"] = np.zeros_like(gains["optimal"])
+    policies = {} if agent is None else {"agent": load_policy(agent, system)}
+    policies["optimal"] = mjls_gym.solve(system).gains
+    policies["zero gain"] = np.zeros_like(policies["optimal"])
     limit = problem.env.get_wrapper_attr("state_limit")
-    episodes = {name: run_episode(system, K, steps, seed, limit) for name, K in gains.items()}
+    episodes = {key: run_episode(system, policies[key], steps, seed, limit) for key in policies}
     title = Path(env).name if agent is None else f"{agent.name} on {Path(env).name}"
     figure = episode_figure(episodes, system.n_modes, f"{title}, seed {seed}")
     with atomic_write(out, overwrite=overwrite) as file:

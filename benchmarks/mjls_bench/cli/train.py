@@ -79,7 +79,7 @@ def train(
     problem = open_problem(env, **keywords)
     system = problem.system
     if isinstance(start := chosen.settings.get("initial_gains"), str):
-        chosen.settings["initial_gains"] = controllers.gains_of(load_policy(start, system))
+        chosen.settings["initial_gains"] = controllers.gains_of(load_policy(start, system), system)
     adapter = make_adapter(chosen.factory, chosen.settings, problem.env_id, problem.keywords)
     try:
         learner = adapter.build(seed)

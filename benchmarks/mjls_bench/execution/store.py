@@ -11,7 +11,8 @@ from mjls_gym.atomic import StrPath, atomic_write
 from mjls_gym.files.errors import naming, too_new
 
 FORMAT = "mjls-run"
-# Version 2 has the revisions among the settings. Version 1 is read as it is, and has none.
+# Version 2 adds the revisions to the settings, and `exact` and `warnings` to a sweep's checkpoints.
+# Version 1 is read as it is.
 VERSION = 2
 
 _JOB_FIELDS = {"function": str, "settings": dict, "seed": int, "label": str, "tags": dict}

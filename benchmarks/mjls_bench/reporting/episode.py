@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 from mjls_bench.reporting.text import one_line
 from mjls_gym import JumpSystem
 from mjls_gym.arrays import Array
+from mjls_gym.controllers import as_controller
 from mjls_gym.envs.drawing import draw_trajectory
 from mjls_gym.simulation.stepping import Stepper
 
@@ -36,15 +38,17 @@ class Episode:
 
 
 def run_episode(
-    system: JumpSystem, gains: Array, steps: int, seed: int, state_limit: float | None = None
+    system: JumpSystem, policy: Any, steps: int, seed: int, state_limit: float | None = None
 ) -> Episode:
-    """`seed` fixes the start, the modes and the noise, whatever the gains."""
+    """`seed` fixes the start, the modes and the noise, whatever the policy."""
     rng, stepper = np.random.default_rng(seed), Stepper(system, 1, state_limit)
     stepper.start(rng)
+    controller = as_controller(policy, system)
+    controller.start(1)
     x, modes = [stepper.x[0].copy()], [stepper.modes[0]]
     actions, cost = [], 0.0
     for t in range(steps):
-        actions.append(-gains[modes[-1]] @ x[-1])
+        actions.append(controller.act({"x": stepper.x.copy(), "mode": stepper.modes.copy()})[0])
         diverged = stepper.step(actions[-1][None], rng)
         cost -= system.gamma**t * stepper.rewards[0]
         x.append(stepper.x[0].copy())

@@ -134,6 +134,8 @@ class Report:
             `outcome`: Of the whole run: "finished", "diverged", "stopped" or "failed".
             `scorer_revision`, `learner_revision`: Of the code that made the run. The second is
             None for an agent that uses none of this project's learners.
+            `exact`: Whether the gap was computed from gains. None if that was not recorded.
+            `warnings`: The scorer's reasons to distrust the gap, as text. Empty if it had none.
         """
         return [
             {"environment": name, "agent": row.name} | record
@@ -289,7 +291,7 @@ def _records(row: Row) -> Iterator[dict[str, Any]]:
             outcome = "failed" if run.error else "stopped"
         else:
             outcome = "diverged" if row.gaps[index, -1] == float("inf") else "finished"
-        for point, steps in enumerate(row.steps):
+        for point, (steps, stored) in enumerate(zip(row.steps, row.checkpoints(run), strict=True)):
             yield {
                 **{"seed": run.job.seed, "budget": row.budget, "steps": steps},
                 **{key: float(values[index, point]) for key, values in columns.items()},
@@ -297,4 +299,6 @@ def _records(row: Row) -> Iterator[dict[str, Any]]:
                 "outcome": outcome,
                 "scorer_revision": row.revisions["scorer"],
                 "learner_revision": max(learners, default=None),
+                "exact": stored.get("exact"),
+                "warnings": " ".join(stored.get("warnings", ())),
             }

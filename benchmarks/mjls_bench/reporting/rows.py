@@ -55,13 +55,19 @@ class Row:
         """The revisions in words, as in "scorer 2, NPG 1"."""
         return ", ".join(f"{part} {number}" for part, number in self.revisions.items())
 
+    def checkpoints(self, run: Run) -> list[dict[str, Any]]:
+        """What is stored for each checkpoint of `run`, which is nothing if it failed."""
+        return [{}] * len(self.steps) if run.error else run.result["checkpoints"]
+
     def column(self, key: str, missing: float = math.nan) -> Array:
         """A field of each checkpoint. A failed run has none, and a diverged one has no gap."""
-        table = np.full((len(self.runs), len(self.steps)), missing)
-        for values, run in zip(table, self.runs, strict=True):
-            for index, point in enumerate(() if run.error else run.result["checkpoints"]):
-                values[index] = missing if point[key] is None else point[key]
-        return table
+        table = [[point.get(key) for point in self.checkpoints(run)] for run in self.runs]
+        return np.array([[missing if v is None else v for v in line] for line in table], float)
+
+    def warnings(self, checkpoint: int) -> list[str]:
+        """The scorer's warnings at the checkpoint of this index, over all seeds."""
+        points = (self.checkpoints(run)[checkpoint] for run in self.runs)
+        return [warning for point in points for warning in point.get("warnings", ())]
 
     def median(self, key: str) -> Array:
         """Of a field, over the runs that did not fail."""

@@ -20,6 +20,10 @@ def spread_name(rows: Sequence[Row]) -> str:
     return " or ".join(sorted(kinds)) or "range"
 
 
+def _gap_cell(row: Row, checkpoint: int) -> str:
+    return short_number(row.gap[checkpoint]) + " ?" * bool(row.warnings(checkpoint))
+
+
 def _spread_cell(row: Row) -> str:
     low, high = (short_number(end[-1], digits=2) for end in row.spread)
     if row.has_interval:
@@ -37,7 +41,7 @@ def final_table(rows: Sequence[Row], clock: str) -> Table:
         reached = (row.steps_to(percent) for percent in (10, 1))
         table.append(
             [
-                *(row.label, short_count(row.budget), short_number(row.gap[-1])),
+                *(row.label, short_count(row.budget), _gap_cell(row, -1)),
                 _spread_cell(row),
                 *("–" if steps is None else short_count(steps) for steps in reached),
                 short_number(row.median(f"{clock}_seconds")[-1]),
@@ -59,7 +63,7 @@ def common_table(rows: Sequence[Row]) -> Table:
     counts = {steps for steps in counts if sum(steps in row.steps for row in rows) > 1}
     table = [["agent", *map(short_count, sorted(counts))]]
     for row in rows:
-        gaps = dict(zip(row.steps, map(short_number, row.gap), strict=True))
+        gaps = {steps: _gap_cell(row, index) for index, steps in enumerate(row.steps)}
         table.append([row.label, *(gaps.get(steps, "") for steps in sorted(counts))])
     return table
 
@@ -80,6 +84,12 @@ def notes(rows: Sequence[Row]) -> list[str]:
             found.append(
                 f"† {row.name} is measured against the best gains found under its constraint, a "
                 f"local optimum of cost {row.tags['constrained_cost']:.6g}."
+            )
+        if warned := [index for index in range(len(row.steps)) if row.warnings(index)]:
+            found.append(
+                f"? The scorer warned of {row.name}'s gap at {len(warned)} of {len(row.steps)} "
+                f"checkpoints, last at {short_count(row.steps[warned[-1]])} steps: "
+                f"{row.warnings(warned[-1])[0]}"
             )
         if row.is_custom and (used := row.fewest_steps()) < row.budget / 2:
             found.append(
