@@ -31,20 +31,18 @@ LAYERS = {
     "mjls_agents": [
         "quadratic sampling sb3 storage",
         "identification learner",
-        "gain_learner",
+        "gain_learner loading",
         "least_squares policy_gradient",
         "__init__",
     ],
     "mjls_bench": [
-        "clock encoding intervals jobs machine problems revisions",
-        "agents checkpoints store text worker",
-        "baselines cluster episode rows speed",
-        "custom runner tables",
-        "curves training",
-        "planning reproduce",
-        "report",
-        "sweep",
-        "__init__ cli",
+        "execution names",
+        "adapters",
+        "training",
+        "reporting",
+        "speed sweeps",
+        "__init__ reproduce",
+        "cli",
     ],
 }
 KERNELS = "mjls_gym.simulation.kernels"

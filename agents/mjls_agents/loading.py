@@ -41,7 +41,7 @@ def load_policy(path: StrPath, system: JumpSystem) -> Any:
     # A learner saves a zip archive whatever the suffix, so the suffix alone does not decide.
     if Path(path).suffix.lower() in GAINS_SUFFIXES and not zipfile.is_zipfile(path):
         return load_gains(path, system)
-    learner: Any = load(path)
+    learner = load(path)
     needed = (system.n_modes, system.n_inputs, system.n_states)
     if learner.gains.shape != needed:
         raise ValueError(

@@ -6,16 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mjls_gym.arrays import Array
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.structured import StructuredSolution, solve_structured
-
-
-class Constraint(NamedTuple):
-    """Gains are zero where `mask` is false, and the same in every mode if `shared`."""
-
-    mask: Array | None = None
-    shared: bool = False
 
 
 class Reference(NamedTuple):
@@ -30,8 +22,8 @@ def constrained_reference(system: JumpSystem, subject: Any) -> Reference | None:
 
     Args:
         system: The problem.
-        subject: A `Constraint`; a learner, whose attributes of the same names state its own; or
-            gains, which count as masked if they obey the system's `gain_mask`.
+        subject: A `Structure`; a learner, whose `mask` and `shared` state its own; or gains,
+            which count as masked if they obey the system's `gain_mask`.
 
     Raises:
         ValueError: If no stabilising gains are found under the constraint.

@@ -1,9 +1,13 @@
 """Advice names options at the command line, and arguments in Python."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.io import savemat
 
+import mjls_bench
 from mjls_bench.cli.app import main
 from mjls_gym import load_system, save_system
 from mjls_gym.files import read_system
@@ -52,3 +56,13 @@ def test_python_advises_arguments_even_after_a_command_has_failed(capsys):
     assert "mode_axis='first' gives another system" in reading.report
     with pytest.raises(FileExistsError, match=r"with overwrite=True\.$"):
         save_system(reading.system, "two.mat")
+
+
+def test_only_the_command_names_its_options():
+    package = Path(mjls_bench.__file__).parent
+    naming = {
+        path.parent.name
+        for path in package.rglob("*.py")
+        if re.search(r"(?<!-)--(?!help)[a-z]", path.read_text("utf-8"))
+    }
+    assert naming == {"cli"}

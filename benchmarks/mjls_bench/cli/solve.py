@@ -41,8 +41,9 @@ def solve(
     from mjls_bench.cli import controllers
     from mjls_bench.cli.controllers import show, show_gains, stability
     from mjls_bench.sweeps.problems import open_problem
+    from mjls_gym.structure import Structure
     from mjls_gym.system import as_mask
-    from mjls_gym.theory.reference import Constraint, constrained_reference
+    from mjls_gym.theory.reference import constrained_reference
 
     controllers.check_export(export, overwrite)
     problem = open_problem(env, **keywords)
@@ -69,7 +70,7 @@ def solve(
     gains, kind = optimum.gains, "optimal"
     asked = masked or shared or mask is not None
     find = constrained_reference if asked else controllers.reference_or_warning
-    if reference := find(system, Constraint(free, shared)):
+    if reference := find(system, Structure(np.ones(shape, bool) if free is None else free, shared)):
         constraint, best = reference
         print(f"\nThe best {constraint} gains found, a local optimum")
         show("spectral radius", stability(system, best.gains))

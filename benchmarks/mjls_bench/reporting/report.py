@@ -63,19 +63,8 @@ class Report:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     _ = sweep.run(folder, progress=False)
         ...     report = Report.load(folder)
-        ...     report.write(folder).name
-        'report.md'
         >>> report.failures
         []
-        >>> [line["steps"] for line in report.records()]
-        [100, 200, 500, 1000]
-        >>> report.show()  # doctest: +ELLIPSIS +NORMALIZE_WHITESPACE
-        MJLS-small-v0
-        agent      steps  gap %  range  to 10 %  to 1 %  seconds  diverged
-        lspi          1k  ...
-        zero gain          53.8
-        optimum               0
-        The optimal cost is 1.02204.
     """
 
     def __init__(self, runs: Iterable[Run]) -> None:
@@ -98,7 +87,7 @@ class Report:
 
         Example:
             >>> from mjls_bench import Report
-            >>> Report.load("no-such-folder")  # doctest: +ELLIPSIS
+            >>> Report.load("no-such-folder")
             Traceback (most recent call last):
             FileNotFoundError: no-such-folder holds no runs of a comparison. ...
         """
@@ -123,7 +112,7 @@ class Report:
         return [f"{run.job}: {run.error}" for run in self._runs if run.error]
 
     def records(self) -> list[dict[str, Any]]:
-        """The lines of results.csv, as `pandas.DataFrame` takes them. `Report` has an example.
+        """The lines of results.csv, as `pandas.DataFrame` takes them.
 
         Returns:
             A dict for each run and checkpoint, with the keys:
@@ -136,6 +125,15 @@ class Report:
             None for an agent that uses none of this project's learners.
             `exact`: Whether the gap was computed from gains. None if that was not recorded.
             `warnings`: The scorer's reasons to distrust the gap, as text. Empty if it had none.
+
+        Example:
+            >>> import tempfile
+            >>> from mjls_bench import Sweep
+            >>> sweep = Sweep(environments=["MJLS-small-v0"], agents=["lspi"], steps=1000, seeds=1)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     report = sweep.run(folder, progress=False)
+            >>> [line["steps"] for line in report.records()]
+            [100, 200, 500, 1000]
         """
         return [
             {"environment": name, "agent": row.name} | record
@@ -145,13 +143,27 @@ class Report:
         ]
 
     def show(self, *, clock: ClockName = "wall") -> None:
-        """Print each environment's table and notes. `Report` has an example.
+        """Print each environment's table and notes.
 
         Args:
             clock: Whether seconds are "wall" clock time or "cpu" time.
 
         Raises:
             ValueError: If `clock` is neither.
+
+        Example:
+            >>> import tempfile
+            >>> from mjls_bench import Sweep
+            >>> sweep = Sweep(environments=["MJLS-small-v0"], agents=["lspi"], steps=1000, seeds=1)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     report = sweep.run(folder, progress=False)
+            >>> report.show()
+            MJLS-small-v0
+            agent      steps  gap %  range  to 10 %  to 1 %  seconds  diverged
+            lspi          1k  ...
+            zero gain          53.8
+            optimum               0
+            The optimal cost is 1.02204.
         """
         _check_clock(clock)
         for name, rows in self._sections.items():
@@ -172,7 +184,7 @@ class Report:
         headline: Collection[str] = (),
         overwrite: bool = False,
     ) -> Path:
-        """Write report.md, results.csv and a figure for each environment. `Report` has an example.
+        """Write report.md, results.csv and a figure for each environment.
 
         Args:
             folder: Where the files go. It is created if it does not exist.
@@ -187,6 +199,14 @@ class Report:
         Raises:
             FileExistsError: If one of the files exists and `overwrite` is false. None is written.
             ValueError: If `clock` is unknown, or `headline` names an agent that has no runs there.
+
+        Example:
+            >>> import tempfile
+            >>> from mjls_bench import Sweep
+            >>> sweep = Sweep(environments=["MJLS-small-v0"], agents=["lspi"], steps=1000, seeds=1)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     sweep.run(folder, progress=False).write(folder).name
+            'report.md'
         """
         from mjls_bench.reporting.figures import gap_figure, styles_for
 
