@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+import mjls_gym.arguments as arguments
+from mjls_gym.arguments import least_eigenvalues as least_eigenvalues
 from mjls_gym.arrays import ArgumentError, Array, per_mode, positive, real_array
-
-# This relative error counts as round-off. It is wide enough for numbers once stored in float32.
-_ROUND_OFF = 1e-6
-# A probability computed as 1 minus the others can be negative by this much.
-_NEGATIVE_ROUND_OFF = 1e-12
-# A law whose sum is this near 1 is left alone, so that saving and loading it changes no bit.
-_EXACT_SUM = 1e-13
-# With a unit diagonal, an input weight with a smaller eigenvalue than this is singular. R may not
-# be negative beyond it, since an input of negative cost could make the optimum unbounded.
-_SINGULAR = 1e-14
 
 _ARGUMENTS = (
     *("A", "B", "Q", "R", "transition", "gamma", "noise", "initial_mode", "gain_mask", "N"),
     *("initial_box", "initial_covariance"),
 )
+# The sensors' arguments, with the values that leave a sensor out.
+NO_SENSORS: dict[str, Any] = {"mode_sensor": "exact", "state_sensor": None, "sensor_noise": 0.0}
+_SENSOR_DESCRIPTIONS = {
+    "delayed": 'a delayed mode (mode_sensor="delayed")',
+    "hidden": 'a hidden mode (mode_sensor="hidden")',
+    "detector": "a mode detector (a matrix as mode_sensor)",
+    "state_sensor": "measured outputs (state_sensor)",
+}
 
 
 class JumpSystem:
@@ -41,17 +42,27 @@ class JumpSystem:
         transition: (modes, modes); entry [i, j] is the probability of going from mode i to j.
         gamma: The discount, in (0, 1].
         noise: A number ε for H = εI, or H itself, (modes, states, noise sources).
-        initial_mode: (modes,), the law of the first mode. Uniform by default.
-        gain_mask: (modes, inputs, states), true where a structured controller may have a gain.
+        initial_mode: (modes,), the law of the first mode. Uniform by default. Under a delayed
+            mode it is the law of the first reported mode, the one before the start.
+        gain_mask: True where a structured controller may have a gain. It has `gains_shape`, which
+            without sensors is (modes, inputs, states).
         N: (modes, states, inputs), the cross weight. Zero by default.
         initial_box: x₀ is uniform on ± this: a number, or one for each state. 0.5 by default.
         initial_covariance: (states, states), or a number times I. Makes x₀ Gaussian, of mean zero.
+        mode_sensor: What the controller is told of the mode. "exact" reports the present mode,
+            "delayed" the previous one, and "hidden" nothing. A matrix, (modes, signals), is a
+            detector: entry [i, s] is the probability of reporting s in mode i.
+        state_sensor: C, (modes, outputs, states). The controller sees y = Cx + Fv in place of x.
+            x₀ is then Gaussian: a box becomes the `initial_covariance` that it has.
+        sensor_noise: A number ε for F = εI, or F itself, (modes, outputs, noise sources). v is
+            standard normal, and independent of w.
 
     Each argument is an attribute, in its full shape.
 
     Raises:
         ValueError: If an argument has the wrong shape or is not finite, if a law does not sum to 1,
-            or if the stage cost can be negative.
+            if the stage cost can be negative, or if a `state_sensor` comes with a `mode_sensor`
+            other than "exact".
 
     Example:
         >>> from mjls_gym import JumpSystem
@@ -74,6 +85,10 @@ class JumpSystem:
     gain_mask: Array | None
     initial_box: Array | None
     initial_covariance: Array | None
+    # A pickle that holds no sensors falls back on these values.
+    mode_sensor: str | Array = "exact"
+    state_sensor: Array | None = None
+    sensor_noise: float | Array = 0.0
 
     def __init__(
         self,
@@ -90,8 +105,11 @@ class JumpSystem:
         N: ArrayLike | None = None,
         initial_box: ArrayLike | None = None,
         initial_covariance: ArrayLike | None = None,
+        mode_sensor: str | ArrayLike = "exact",
+        state_sensor: ArrayLike | None = None,
+        sensor_noise: ArrayLike = 0.0,
     ) -> None:
-        transition = _transition(transition)
+        transition = arguments.as_transition(transition)
         A, B = real_array("A", A), real_array("B", B)
         n = len(transition)
         d = A.shape[-2] if A.ndim > 1 else 1
@@ -100,18 +118,41 @@ class JumpSystem:
             raise ValueError(f"{'B' if d else 'A'} is empty: a system needs a state and an input.")
         A = per_mode("A", A, (n, d, d), "states, states")
         B = per_mode("B", B, (n, d, k), "states, inputs")
-        Q = _symmetric("Q", per_mode("Q", Q, (n, d, d), "states, states"))
-        R = _symmetric("R", per_mode("R", R, (n, k, k), "inputs, inputs"))
+        Q = arguments.as_symmetric("Q", per_mode("Q", Q, (n, d, d), "states, states"))
+        R = arguments.as_symmetric("R", per_mode("R", R, (n, k, k), "inputs, inputs"))
         N = np.zeros_like(B) if N is None else per_mode("N", N, (n, d, k), "states, inputs")
-        _check_stage_cost(Q, R, N)
-        box, covariance = _initial_state(initial_box, initial_covariance, d)
+        arguments.check_stage_cost(Q, R, N)
+        box, covariance = arguments.as_initial_state(initial_box, initial_covariance, d)
+        mode_sensor = arguments.as_mode_sensor(mode_sensor, n)
+        C, F = arguments.as_state_sensor(state_sensor, sensor_noise, n, d)
+        self.__setstate__({"mode_sensor": mode_sensor, "state_sensor": C, "sensor_noise": F})
+        if C is not None and not np.array_equal(mode_sensor, "exact"):
+            raise ValueError(
+                'A state_sensor needs mode_sensor="exact": measured outputs together with a '
+                "delayed, hidden or detected mode are not supported."
+            )
+        if C is not None and box is not None:  # The Kalman filter is optimal for a Gaussian x₀.
+            covariance, box = np.diag(box**2 / 3), None
         values = (
-            *(A, B, Q, R, transition, positive("gamma", gamma, most=1.0), _noise(noise, n, d)),
-            _initial_mode(initial_mode, n),
-            None if gain_mask is None else as_mask("gain_mask", gain_mask, (n, k, d)),
-            *(N, box, covariance),
+            *(A, B, Q, R, transition, positive("gamma", gamma, most=1.0)),
+            arguments.as_noise("noise", noise, n, d, "state"),
+            *(arguments.as_initial_mode(initial_mode, n), None, N, box, covariance),
         )
         self.__setstate__(dict(zip(_ARGUMENTS, values, strict=True)))
+        if gain_mask is not None:
+            self.__setstate__({"gain_mask": self._checked_mask(gain_mask)})
+
+    def _checked_mask(self, mask: ArrayLike) -> Array:
+        try:
+            return as_mask("gain_mask", mask, self.gains_shape)
+        except ArgumentError as error:
+            if self.fully_observed:
+                raise
+            raise ArgumentError(
+                f"{error} With {_SENSOR_DESCRIPTIONS[self.sensor_kind]} the mask is on the gains "
+                "from what is reported, (signals, inputs, outputs). Give such a mask, or None.",
+                "gain_mask",
+            ) from None
 
     @property
     def n_modes(self) -> int:
@@ -129,14 +170,43 @@ class JumpSystem:
         return int(self.B.shape[2])
 
     @property
+    def n_signals(self) -> int:
+        """The number of values that the reported mode can take: 1 if the mode is hidden."""
+        if isinstance(self.mode_sensor, np.ndarray):
+            return int(self.mode_sensor.shape[1])
+        return 1 if self.mode_sensor == "hidden" else self.n_modes
+
+    @property
+    def n_outputs(self) -> int:
+        """The number of entries of what is reported of the state: y, or else x itself."""
+        return self.n_states if self.state_sensor is None else int(self.state_sensor.shape[1])
+
+    @property
+    def gains_shape(self) -> tuple[int, int, int]:
+        """The shape of gains on what is reported: (signals, inputs, outputs)."""
+        return self.n_signals, self.n_inputs, self.n_outputs
+
+    @property
+    def sensor_kind(self) -> str:
+        """One of "exact", "delayed", "hidden", "detector" and "state_sensor"."""
+        if self.state_sensor is not None:
+            return "state_sensor"
+        return self.mode_sensor if isinstance(self.mode_sensor, str) else "detector"
+
+    @property
+    def fully_observed(self) -> bool:
+        """Whether the controller sees the present mode and the state themselves."""
+        return self.sensor_kind == "exact"
+
+    @property
     def noise_matrix(self) -> Array:
         """H, (modes, states, noise sources). It has no columns when there is no noise."""
-        n, d = self.n_modes, self.n_states
-        if not np.any(self.noise):
-            return np.zeros((n, d, 0))
-        if isinstance(self.noise, np.ndarray):
-            return self.noise
-        return np.broadcast_to(self.noise * np.eye(d), (n, d, d))
+        return _noise_matrix(self.noise, self.n_modes, self.n_states)
+
+    @property
+    def sensor_noise_matrix(self) -> Array:
+        """F, (modes, outputs, noise sources). It has no columns when there is no sensor noise."""
+        return _noise_matrix(self.sensor_noise, self.n_modes, self.n_outputs)
 
     @property
     def initial_moment(self) -> Array:
@@ -153,7 +223,7 @@ class JumpSystem:
         They are given as a weight, (modes, inputs, inputs), which is their orthogonal projector
         once each input is measured in its units. The units, (modes, inputs), come second.
         """
-        if (least_eigenvalues(self.R) > _SINGULAR).all():
+        if (least_eigenvalues(self.R) > arguments.SINGULAR).all():
             return None
         units = np.sqrt(np.einsum("nii->ni", self.R).clip(min=0))
         units = np.where(units > 0, units, abs(self.B).max(axis=1))
@@ -166,7 +236,11 @@ class JumpSystem:
             effects = effects / size
         units = units * size[:, 0]
         _, strengths, directions = np.linalg.svd(effects, full_matrices=False)
-        idle = directions * (strengths <= _SINGULAR * strengths[:, :1])[:, :, None] * units[:, None]
+        idle = (
+            directions
+            * (strengths <= arguments.SINGULAR * strengths[:, :1])[:, :, None]
+            * units[:, None]
+        )
         return idle.swapaxes(1, 2) @ idle, units
 
     def to_dict(self) -> dict[str, Any]:
@@ -174,6 +248,7 @@ class JumpSystem:
 
         Returns:
             Every argument of `JumpSystem` by name, in its full shape. The arrays are read-only.
+            A sensor's argument is there only if it is in use.
 
         Example:
             >>> from mjls_gym import JumpSystem
@@ -181,13 +256,20 @@ class JumpSystem:
             >>> JumpSystem(**system.to_dict()) == system
             True
         """
-        return {name: getattr(self, name) for name in _ARGUMENTS}
+        used = [
+            name
+            for name, absent in NO_SENSORS.items()
+            if isinstance(getattr(self, name), np.ndarray) or getattr(self, name) != absent
+        ]
+        return {name: getattr(self, name) for name in (*_ARGUMENTS, *used)}
 
     def replace(self, **changes: Any) -> JumpSystem:
         """A copy with some arguments changed.
 
         Args:
             **changes: Arguments of `JumpSystem`. Either law of x₀ replaces the other.
+                `state_sensor=None` removes the sensor's noise too, and leaves x₀ Gaussian. A gain
+                mask that is the same for every report follows a change of `mode_sensor`.
 
         Returns:
             The new system, checked like any other.
@@ -200,10 +282,15 @@ class JumpSystem:
             >>> JumpSystem(A=2, B=1, Q=1, R=1, transition=1).replace(noise=0.1).noise
             0.1
         """
-        arguments = self.to_dict()
+        kept = self.to_dict()
         if "initial_box" in changes or "initial_covariance" in changes:
-            arguments.update(initial_box=None, initial_covariance=None)
-        return JumpSystem(**(arguments | changes))
+            kept.update(initial_box=None, initial_covariance=None)
+        if "state_sensor" in changes and changes["state_sensor"] is None:
+            kept.pop("sensor_noise", None)
+        mask = self.gain_mask
+        if "mode_sensor" in changes and mask is not None and (mask == mask[0]).all():
+            kept["gain_mask"] = mask[0]
+        return JumpSystem(**(kept | changes))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for value in state.values():
@@ -220,16 +307,23 @@ class JumpSystem:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, JumpSystem):
             return NotImplemented
-        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in _ARGUMENTS)
+        names = (*_ARGUMENTS, *NO_SENSORS)
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
     def __hash__(self) -> int:
         return hash((self.B.shape, self.gamma, float(self.A.sum()), float(self.B.sum())))
 
     def __repr__(self) -> str:
-        noise = f"{self.noise:g}" if isinstance(self.noise, float) else "matrix"
+        def brief(value: object) -> str:
+            if isinstance(value, np.ndarray):
+                return "matrix"
+            return f"{value:g}" if isinstance(value, float) else repr(value)
+
+        given = self.to_dict()
+        shown = [name for name in ("gamma", "noise", *NO_SENSORS) if name in given]
         return (
             f"JumpSystem(modes={self.n_modes}, states={self.n_states}, inputs={self.n_inputs}, "
-            f"gamma={self.gamma:g}, noise={noise})"
+            f"{', '.join(f'{name}={brief(given[name])}' for name in shown)})"
         )
 
 
@@ -242,139 +336,31 @@ def check_system(system: object) -> None:
         )
 
 
+def refuse_sensors(system: JumpSystem, who: str, allowed: Collection[str] = ()) -> None:
+    """Raise a ValueError that names the system's sensor, unless its `sensor_kind` is `allowed`.
+
+    `who` is what cannot serve that sensor, as the subject of a sentence.
+    """
+    check_system(system)
+    if not system.fully_observed and system.sensor_kind not in allowed:
+        name = "mode_sensor" if system.state_sensor is None else "state_sensor"
+        raise ValueError(
+            f"{who} cannot serve a system with {_SENSOR_DESCRIPTIONS[system.sensor_kind]}. For the "
+            f"fully observed problem, use system.replace({name}={NO_SENSORS[name]!r})."
+        )
+
+
+def _noise_matrix(noise: float | Array, modes: int, size: int) -> Array:
+    if not np.any(noise):
+        return np.zeros((modes, size, 0))
+    if isinstance(noise, np.ndarray):
+        return noise
+    return np.broadcast_to(noise * np.eye(size), (modes, size, size))
+
+
 def as_mask(name: str, value: ArrayLike, shape: tuple[int, int, int]) -> Array:
     """`value` as a boolean mask on gains of `shape`."""
     mask = per_mode(name, value, shape, "inputs, states")
     if not np.isin(mask, (0, 1)).all():
         raise ArgumentError(f"{name}: entries must be 0 (no gain) or 1 (a free gain).", name)
     return mask.astype(bool)
-
-
-def _transition(value: ArrayLike) -> Array:
-    matrix = np.atleast_2d(real_array("transition", value))
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
-        raise ValueError(f"transition: expected shape (modes, modes), got {matrix.shape}.")
-    hint = "Each row must be a probability distribution."
-    if (matrix >= 0).all() and (abs(matrix.sum(axis=0) - 1) <= _ROUND_OFF).all():
-        hint = "Its columns do sum to 1: pass its transpose."
-    return np.array(
-        [_distribution("transition", row, hint, f": row {i}") for i, row in enumerate(matrix)]
-    )
-
-
-def _initial_mode(value: ArrayLike | None, modes: int) -> Array:
-    if value is None:
-        return np.full(modes, 1 / modes)
-    law = np.atleast_1d(real_array("initial_mode", value))
-    hint = "Give one probability for each mode."
-    if law.shape != (modes,):
-        raise ArgumentError(
-            f"initial_mode: expected shape ({modes},), got {law.shape}. {hint}", "initial_mode"
-        )
-    return _distribution("initial_mode", law, hint)
-
-
-def _distribution(name: str, law: Array, hint: str, part: str = "") -> Array:
-    if law.min() < -_NEGATIVE_ROUND_OFF:
-        raise ArgumentError(f"{name}{part} has the negative entry {law.min():g}. {hint}", name)
-    law = np.maximum(law, 0.0)
-    total = law.sum()
-    if abs(total - 1) > _ROUND_OFF:
-        raise ArgumentError(f"{name}{part} sums to {total:.8g}, not 1. {hint}", name)
-    return law if abs(total - 1) < _EXACT_SUM else law / total
-
-
-def _symmetric(name: str, matrices: Array) -> Array:
-    skew = abs(matrices - matrices.swapaxes(1, 2)).max(axis=(1, 2))
-    for mode in np.flatnonzero(skew > _ROUND_OFF * abs(matrices).max(axis=(1, 2))):
-        raise ArgumentError(
-            f"{name}: mode {mode} is not symmetric (it differs from its transpose by "
-            f"{skew[mode]:.3g}). If that is intended, pass ({name} + {name}ᵀ) / 2.",
-            name,
-        )
-    symmetric: Array = (matrices + matrices.swapaxes(1, 2)) / 2
-    return symmetric
-
-
-def least_eigenvalues(matrices: Array) -> Array:
-    """The least eigenvalue of each matrix, scaled to a unit diagonal so that units do not count."""
-    diagonal = np.einsum("nii->ni", matrices)
-    largest = abs(matrices).max(axis=(1, 2))[:, None]
-    # A diagonal entry that is not positive has no scale of its own: all round-off is in `largest`.
-    scale = np.sqrt(np.where(diagonal > 0, diagonal, np.where(largest > 0, largest, 1.0)))
-    return np.linalg.eigvalsh(matrices / scale[:, :, None] / scale[:, None, :])[:, 0]
-
-
-def _check_stage_cost(Q: Array, R: Array, N: Array) -> None:
-    for mode in np.flatnonzero(least_eigenvalues(R) < -_SINGULAR):
-        raise ArgumentError(
-            f"R: mode {mode} is not positive semidefinite (least eigenvalue "
-            f"{np.linalg.eigvalsh(R[mode])[0]:.3g}), so the stage cost can be negative.",
-            "R",
-        )
-    for mode in np.flatnonzero(least_eigenvalues(Q) < -_ROUND_OFF):
-        raise ArgumentError(
-            f"Q: mode {mode} has the negative eigenvalue {np.linalg.eigvalsh(Q[mode])[0]:.3g}, "
-            "so the stage cost can be negative. Q must be positive semidefinite.",
-            "Q",
-        )
-    if N.any():
-        weights = np.block([[Q, N], [N.swapaxes(1, 2), R]])
-        for mode in np.flatnonzero(least_eigenvalues(weights) < -_ROUND_OFF):
-            raise ArgumentError(
-                f"N: in mode {mode} the stage cost can be negative. [[Q, N], [Nᵀ, R]] must be "
-                "positive semidefinite: reduce N, or raise Q or R.",
-                "N",
-            )
-
-
-def _noise(value: ArrayLike, modes: int, states: int) -> float | Array:
-    noise = real_array("noise", value)
-    if noise.ndim == 0:
-        if noise < 0:
-            raise ArgumentError(
-                f"noise is a standard deviation: it cannot be {float(noise):g}.", "noise"
-            )
-        return float(noise)
-    if noise.ndim == 1 and states > 1:
-        raise ArgumentError(
-            "noise: a vector is ambiguous. Pass np.diag(noise) for independent noise on each "
-            "state, or a column, (states, 1), for one source.",
-            "noise",
-        )
-    sources = noise.shape[-1] if noise.ndim > 1 else 1
-    return per_mode("noise", noise, (modes, states, sources), "states, noise sources")
-
-
-def _initial_state(
-    box: ArrayLike | None, covariance: ArrayLike | None, states: int
-) -> tuple[Array | None, Array | None]:
-    if covariance is None:
-        widths = real_array("initial_box", 0.5 if box is None else box)
-        if widths.shape not in ((), (states,)) or (widths < 0).any():
-            raise ArgumentError(
-                f"initial_box: expected a half-width of at least 0, or {states} of them, "
-                f"got {box!r:.60}.",
-                "initial_box",
-            )
-        return np.broadcast_to(widths, states).copy(), None
-    if box is not None:
-        raise ValueError(
-            "Give initial_box (uniform x₀) or initial_covariance (Gaussian), not both."
-        )
-    matrix = real_array("initial_covariance", covariance)
-    if matrix.ndim == 0:
-        matrix = matrix * np.eye(states)
-    if matrix.shape != (states, states):
-        raise ArgumentError(
-            f"initial_covariance: expected shape {(states, states)}, got {matrix.shape}.",
-            "initial_covariance",
-        )
-    if (
-        abs(matrix - matrix.T).max() > _ROUND_OFF * abs(matrix).max()
-        or least_eigenvalues(matrix[None])[0] < -_ROUND_OFF
-    ):
-        raise ArgumentError(
-            "initial_covariance must be symmetric and positive semidefinite.", "initial_covariance"
-        )
-    return None, (matrix + matrix.T) / 2

@@ -15,6 +15,7 @@ LAYERS = {
     "": ["mjls_gym", "mjls_agents", "mjls_bench"],
     "mjls_gym": [
         "advice arrays extras",
+        "arguments",
         "atomic structure system",
         "files simulation statespace theory",
         "catalog",

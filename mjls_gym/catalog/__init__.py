@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
-from mjls_gym.catalog import published
+from mjls_gym.catalog import published, sensing
 from mjls_gym.catalog.packet_loss import cart_pole
 from mjls_gym.catalog.random_systems import draw_system, random_system
 from mjls_gym.system import JumpSystem
@@ -37,5 +37,9 @@ CATALOG: dict[str, Entry] = {
         ("solar", published.solar, 0.03, "Solar thermal receiver in two kinds of weather"),
         ("dcmotor", published.dc_motor, 5.0, "DC motor with abrupt power failures"),
         ("packetloss", cart_pole, 8.0, "Cart-pole whose commands cross a lossy channel"),
+        ("delayed", sensing.delayed, 1.0, "The small example, its mode one step late"),
+        ("ackloss", sensing.acknowledged_loss, 8.0, "The cart-pole, a loss known only afterwards"),
+        ("reversal", sensing.reversal, 1.0, "Oscillator whose actuator reverses unseen"),
+        ("sensorloss", sensing.sensor_loss, 1.0, "Oscillator with one output, which drops out"),
     ]
 }

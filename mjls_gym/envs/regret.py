@@ -14,6 +14,7 @@ from mjls_gym.envs.core import JumpCore
 from mjls_gym.envs.single import JumpEnv
 from mjls_gym.envs.vector import JumpVectorEnv, masked_info
 from mjls_gym.simulation.stepping import FLOAT32_MAX
+from mjls_gym.system import refuse_sensors
 from mjls_gym.theory.riccati import solve
 
 
@@ -105,6 +106,7 @@ class _RegretMeter:
     """Adds up the regret of the steps that `env` takes, for each copy."""
 
     def __init__(self, env: JumpCore) -> None:
+        refuse_sensors(env.system, "A regret wrapper")
         optimum = solve(env.system)
         self._gains, self._weights = optimum.gains, optimum.H
         self.total = np.zeros(len(env._stepper.x))

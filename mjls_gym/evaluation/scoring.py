@@ -17,7 +17,7 @@ from mjls_gym.evaluation import linearity
 from mjls_gym.evaluation.estimate import Estimate, estimate_cost, rounding_error
 from mjls_gym.evaluation.sampling import Sample, Sampler
 from mjls_gym.simulation.stepping import default_state_limit
-from mjls_gym.system import JumpSystem
+from mjls_gym.system import JumpSystem, refuse_sensors
 from mjls_gym.theory.closed_loop import close_loop_or_warn, warn_if_inaccurate
 from mjls_gym.theory.riccati import Solution, solve_quietly
 from mjls_gym.theory.structured import StructuredSolution
@@ -111,6 +111,7 @@ def evaluate(
         >>> score.exact, round(score.gap_percent)
         (False, 16)
     """
+    refuse_sensors(system, "evaluate")
     episodes = count("episodes", episodes, least=2)
     seed = None if seed is None else count("seed", seed, least=0)
     solution = solve_quietly(system)

@@ -14,7 +14,7 @@ from mjls_gym.files.formats.csv import Table, write_csv
 from mjls_gym.files.interpretation.layout import Layout
 from mjls_gym.files.interpretation.names import GAINS_NAMES, normalised
 from mjls_gym.files.variables import Contents, list_labels
-from mjls_gym.system import JumpSystem, check_system
+from mjls_gym.system import JumpSystem, refuse_sensors
 
 GAINS_SUFFIXES = (".mat", ".json", ".csv")
 
@@ -95,7 +95,7 @@ def load_gains(path: StrPath, system: JumpSystem) -> Array:
         >>> gains.tolist()
         [[[0.25]], [[0.75]]]
     """
-    check_system(system)
+    refuse_sensors(system, "A file of gains")
     shape = (system.n_modes, system.n_inputs, system.n_states)
     with naming(path):
         if formats.file_format(path, GAINS_SUFFIXES) == ".csv":

@@ -11,7 +11,7 @@ from mjls_gym.files import formats, limits
 from mjls_gym.files.errors import naming
 from mjls_gym.files.interpretation import interpret
 from mjls_gym.files.variables import ModeAxis
-from mjls_gym.system import JumpSystem, check_system
+from mjls_gym.system import JumpSystem, refuse_sensors
 
 _FORMAT_TAG_ALLOWANCE = 100
 """Readers count the characters of `format`, and `version`, as numbers: fewer than this."""
@@ -156,7 +156,7 @@ def save_system(system: JumpSystem, path: StrPath, *, overwrite: bool = False) -
         ...     load_system(Path(folder, "plant.mat")) == system
         True
     """
-    check_system(system)
+    refuse_sensors(system, "save_system")
     values = system.to_dict() | {"N": system.N if system.N.any() else None}
     # What is required comes last, so that a file cut between two variables is not a valid one.
     required = {name: values.pop(name) for name in ("transition", "A", "B", "Q", "R")}

@@ -13,7 +13,7 @@ from mjls_gym.simulation.episodes import Episodes, end_at_limit
 from mjls_gym.simulation.kernels import random_numbers, simd, tiles
 from mjls_gym.simulation.kernels.rollouts import roll_lanes, roll_rows, rolls_in_lanes
 from mjls_gym.simulation.workspace import Workspace, aligned
-from mjls_gym.system import JumpSystem
+from mjls_gym.system import JumpSystem, refuse_sensors
 
 # The closed loop as the kernels take it: their `maps` and `weights`.
 Loop = tuple[Array, Array]
@@ -23,6 +23,7 @@ class Simulator:
     """Rolls one system out, a chunk of episodes at a time. Threads may share it."""
 
     def __init__(self, system: JumpSystem, state_limit: float) -> None:
+        refuse_sensors(system, "A compiled rollout")
         self._system, self._limit = system, state_limit
         n, d, k = system.B.shape
         # A step draws a normal number for each input, then one for each source of noise.

@@ -12,7 +12,7 @@ from mjls_gym.arrays import Array, positive
 from mjls_gym.simulation.draws import StartDistribution, mode_thresholds, symmetric_root
 from mjls_gym.simulation.kernels.step import FLOAT32_MAX as FLOAT32_MAX
 from mjls_gym.simulation.kernels.step import all_finite, step_copies
-from mjls_gym.system import JumpSystem
+from mjls_gym.system import JumpSystem, refuse_sensors
 
 # Far beyond the transients of a stable loop, while squares of the limit still fit in float32.
 _LIMIT_OVER_SCALE = 1e6
@@ -59,6 +59,7 @@ class Stepper:
     """
 
     def __init__(self, system: JumpSystem, copies: int, state_limit: float | None = None) -> None:
+        refuse_sensors(system, "Stepping")
         self.system = system
         if state_limit is None:
             state_limit = default_state_limit(system)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mjls_gym.arrays import Array, per_mode, real_array
-from mjls_gym.system import JumpSystem, check_system, least_eigenvalues
+from mjls_gym.system import JumpSystem, check_system, least_eigenvalues, refuse_sensors
 from mjls_gym.theory.basis import USER_BASIS, Basis, in_decimals
 from mjls_gym.theory.lyapunov import ACCURACY, LyapunovSolution, certify
 from mjls_gym.theory.moments import (
@@ -308,7 +308,7 @@ class ClosedLoop:
 
 
 def as_gains(system: JumpSystem, gains: ArrayLike, name: str = "gains") -> Array:
-    check_system(system)
+    refuse_sensors(system, "The exact theory of gains")
     shape = (system.n_modes, system.n_inputs, system.n_states)
     return per_mode(name, gains, shape, "inputs, states")
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mjls_gym.arrays import Array, count, positive
-from mjls_gym.system import JumpSystem, as_mask, check_system
+from mjls_gym.system import JumpSystem, as_mask, refuse_sensors
 from mjls_gym.theory.closed_loop import close_loop_or_warn, finite_loop, warn_if_inaccurate
 from mjls_gym.theory.riccati import solve_quietly
 
@@ -200,5 +200,5 @@ def _norm(blocks: Array) -> float:
 
 
 def _or_zero(system: JumpSystem, gains: ArrayLike | None) -> ArrayLike:
-    check_system(system)
+    refuse_sensors(system, "An exact iteration")
     return np.zeros((system.n_inputs, system.n_states)) if gains is None else gains

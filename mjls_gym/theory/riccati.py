@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from mjls_gym.arrays import Array
-from mjls_gym.system import JumpSystem, check_system
+from mjls_gym.system import JumpSystem, refuse_sensors
 from mjls_gym.theory.closed_loop import (
     ClosedLoop,
     close_loop,
@@ -123,7 +123,7 @@ def solve(system: JumpSystem) -> Solution:
 
 def solve_quietly(system: JumpSystem) -> Solution:
     """`solve` without its warnings, for callers that only measure against the optimum."""
-    check_system(system)
+    refuse_sensors(system, "solve")
     if (solution := _SOLUTIONS.get(system)) is None:
         solution = _SOLUTIONS[system] = _solution(*_policy_iteration(stabilise(system)))
     return solution

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mjls_gym.arrays import Array, count
 from mjls_gym.structure import Structure
-from mjls_gym.system import JumpSystem, as_mask
+from mjls_gym.system import JumpSystem, as_mask, refuse_sensors
 from mjls_gym.theory.closed_loop import (
     ClosedLoop,
     as_gains,
@@ -92,6 +92,7 @@ def solve_structured(
         >>> blind.gains.round(2).ravel().tolist(), blind.cost > solve(system).cost
         ([0.59, 0.59], True)
     """
+    refuse_sensors(system, "solve_structured")
     optimum = solve_quietly(system).gains
     finite_loop(system, optimum)
     if mask is None:

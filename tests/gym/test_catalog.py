@@ -16,6 +16,10 @@ FINGERPRINTS = {
     "solar": "0aae1bced10821e2",
     "dcmotor": "db49f52afc98e1c5",
     "packetloss": "58a678e6800bb83d",
+    "delayed": "e98b6e4420af2e8a",
+    "ackloss": "f699bfee33ae34d7",
+    "reversal": "121a52de159a8cab",
+    "sensorloss": "9f34bee77420fb51",
 }
 
 
@@ -23,10 +27,13 @@ def fingerprint(system, action_limit):
     """Of every argument of the system. One that is not in use adds nothing."""
     arguments = system.to_dict() | {"N": system.N if system.N.any() else None}
     first = ["A", "B", "Q", "R", "transition", "initial_mode", "initial_box", "noise", "gamma"]
-    parts = [*(arguments.pop(name) for name in first), action_limit]
+    parts = [*(part for name in first if (part := arguments.pop(name)) is not None), action_limit]
     for name, value in sorted(arguments.items()):
         if value is not None:
-            parts += [list(name.encode()), value]
+            parts += [
+                list(name.encode()),
+                list(value.encode()) if isinstance(value, str) else value,
+            ]
     numbers = np.concatenate([np.ravel(part) for part in parts]) + 0.0  # Makes -0.0 into 0.0.
     return hashlib.sha256(numbers.astype("<f8").tobytes()).hexdigest()[:16]
 
