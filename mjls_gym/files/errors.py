@@ -27,3 +27,8 @@ def damaged(reason: object) -> ValueError:
     """The error for a file that breaks the rules of its own format."""
     detail = str(reason)[:120].rstrip(".")
     return ValueError(f"the file is damaged or cut short ({detail}). Save or copy it again.")
+
+
+def wrong_kind(found: str, needed: str) -> ValueError:
+    """The error for our own gains where a system is needed, or the reverse."""
+    return ValueError(f"its format is 'mjls-gym {found}', but a {needed} file is needed here.")

@@ -1,6 +1,7 @@
 """Saving and loading gains, for use outside Python."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from mjls_gym.arrays import Array, real_array
 from mjls_gym.atomic import StrPath, atomic_write
 from mjls_gym.files import formats
-from mjls_gym.files.errors import naming
+from mjls_gym.files.errors import naming, wrong_kind
 from mjls_gym.files.formats.csv import Table, write_csv
 from mjls_gym.files.interpretation.layout import Layout
 from mjls_gym.files.interpretation.names import GAINS_NAMES, normalised
@@ -17,6 +18,11 @@ from mjls_gym.files.variables import Contents, list_labels
 from mjls_gym.system import JumpSystem, refuse_sensors
 
 GAINS_SUFFIXES = (".mat", ".json", ".csv")
+_FILTER_PREFIX = "filter_"
+_VARY_WITH_TIME = (
+    "it holds gains for each step of a finite horizon, but constant gains are needed here. "
+    "Export the solution without a horizon."
+)
 
 
 def save_gains(gains: ArrayLike, path: StrPath, *, overwrite: bool = False) -> None:
@@ -52,15 +58,43 @@ def save_gains(gains: ArrayLike, path: StrPath, *, overwrite: bool = False) -> N
     gains = real_array("gains", gains)
     if gains.ndim != 3 or gains.size == 0:
         raise ValueError(f"gains: expected shape (modes, inputs, states), got {gains.shape}.")
+    write_gains(gains, path, overwrite=overwrite)
+
+
+def write_gains(
+    gains: Array,
+    path: StrPath,
+    extras: Mapping[str, Array | float] | None = None,
+    *,
+    overwrite: bool = False,
+    law: str | None = None,
+) -> None:
+    """`save_gains` for a whole design, whose `gains` may be (steps, modes, inputs, states).
+
+    `extras` are further variables, mode first. `load_gains` passes over those that only describe
+    the design, such as P and the cost, and a CSV file leaves them out. A name that starts with
+    "filter_" is a part of the controller: `load_gains` refuses such a file, as it does gains for
+    each step. `law` replaces the control law in the file's `note`.
+    """
+    extras, by_step = dict(extras or {}), gains.ndim == 4
     with naming(path):
         suffix = formats.file_format(path, GAINS_SUFFIXES)
         if suffix == ".csv":
-            rows = ([*index, *gains[index].tolist()] for index in np.ndindex(gains.shape[:2]))
+            if any(name.startswith(_FILTER_PREFIX) for name in extras):
+                raise ValueError("a CSV file cannot hold the filter. Use a .mat or .json file.")
+            header = ["step"] * by_step + _columns(gains.shape[-1])
+            rows = ([*index, *gains[index].tolist()] for index in np.ndindex(gains.shape[:-1]))
             with atomic_write(path, overwrite=overwrite) as file:
-                write_csv(file, [_columns(gains.shape[2]), *rows])
+                write_csv(file, [header, *rows])
+            return
+        if suffix == ".mat":
+            law = law or f"u = -K(:, :, mode{', step' * by_step}) * x"
         else:
-            law = "u = -K(:, :, mode) * x" if suffix == ".mat" else "u = -K[mode] @ x"
-            formats.write_variables(path, "gains", {"note": law, "K": gains}, overwrite=overwrite)
+            law = law or f"u = -K{'[step]' * by_step}[mode] @ x"
+        # K comes last, so that a file cut between two variables is not a valid one.
+        values = {"note": law} | extras | {"K": gains}
+        version = 2 if extras or by_step else 1
+        formats.write_variables(path, "gains", values, overwrite=overwrite, version=version)
 
 
 def load_gains(path: StrPath, system: JumpSystem) -> Array:
@@ -113,15 +147,26 @@ def _gains_in_variables(contents: Contents, modes: int, inputs: int, states: int
     variables = contents.variables.values()
     found = [v for v in variables if normalised(v.name) in GAINS_NAMES]
     found = [v for v in found if v.name != "k"] or found  # A lower-case k is often a loop index.
+    if not found and contents.other_kind:
+        raise wrong_kind(contents.other_kind, "gains")
+    if contents.exported and any(v.name.startswith(_FILTER_PREFIX) for v in variables):
+        raise ValueError(
+            "its gains act on the estimate of a filter, and are no controller without it. "
+            "In Python, solve(system).controller is the whole controller."
+        )
     if len(found) != 1:
         labels = list_labels(found or variables)
         raise ValueError(f"expected one variable named K or gains, found {labels}.")
+    if contents.exported and found[0].usable and found[0].array.ndim == 4:
+        raise ValueError(_VARY_WITH_TIME)
     layouts = [Layout(modes, axis) for axis in contents.possible_axes]
     fitting = [layout for layout in layouts if layout.fits(found[0], inputs, states)]
     return (fitting or layouts)[0].require("K", found[0], inputs, states)
 
 
 def _gains_in_table(table: Table, modes: int, inputs: int, states: int) -> Array:
+    if "step" in table.header:
+        raise ValueError(_VARY_WITH_TIME)
     columns = _columns(states)
     found = [name for name in table.header if re.fullmatch(r"mode|input|x\d+", name)]
     if sorted(found) != sorted(columns):

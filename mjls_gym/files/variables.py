@@ -23,6 +23,8 @@ class Unusable:
 
     reason: str
     is_matlab_object: bool = False
+    text: str = ""
+    """The value, if it is text."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,11 @@ class Variable:
     @property
     def usable(self) -> bool:
         return not isinstance(self.value, Unusable)
+
+    @property
+    def text(self) -> str:
+        """The value if it is text, and otherwise an empty string."""
+        return self.value.text if isinstance(self.value, Unusable) else ""
 
     @property
     def empty(self) -> bool:
@@ -91,6 +98,8 @@ class Contents:
     """Whether people type this format, so that every key in it was put there on purpose."""
     exported: bool
     """Whether mjls-gym wrote the file, so that its names and its mode axis are certain."""
+    other_kind: str | None = None
+    """What else mjls-gym wrote into the file: "gains" where a system is wanted, or the reverse."""
 
 
 def list_labels(variables: Iterable[Variable], most: int = 20) -> str:
@@ -151,11 +160,13 @@ def _as_variable(name: str, value: Any) -> Variable:
     if isinstance(value, Unusable):
         return Variable(name, value)
     if isinstance(value, np.ndarray):
-        return Variable(name, value if value.dtype.kind in "biufc" else Unusable("text"))
+        as_text = Unusable("text", text=str(value) if value.ndim == 0 else "")
+        return Variable(name, value if value.dtype.kind in "biufc" else as_text)
     try:
         return Variable(name, np.array([] if value is None else value, dtype=float))
     except (ValueError, TypeError, OverflowError):
-        return Variable(name, Unusable(_why_not_an_array(value, "")))
+        text = value if isinstance(value, str) else ""
+        return Variable(name, Unusable(_why_not_an_array(value, ""), text=text))
 
 
 def _why_not_an_array(value: Any, where: str) -> str:

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from mjls_gym import JumpSystem, load_system, save_system
 from mjls_gym.files import load_gains, save_gains
+from mjls_gym.files.gains import write_gains
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -90,9 +91,9 @@ def test_matlab_finds_the_mode_last(tmp_path):
 
 
 def test_a_newer_version_is_refused(tmp_path):
-    content = json.loads((SAMPLES / "system-v1.json").read_text()) | {"version": 2}
+    content = json.loads((SAMPLES / "system-v1.json").read_text()) | {"version": 3}
     (tmp_path / "new.json").write_text(json.dumps(content))
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         load_system(tmp_path / "new.json")
 
 
@@ -123,3 +124,38 @@ def test_gains_from_a_spreadsheet(tmp_path):
     lines = ["sep=;", header.upper() + ";", *(row + ";" for row in reversed(rows)), ";;;;"]
     (tmp_path / "K.csv").write_text("\r\n".join(lines), encoding="utf-16")
     assert np.array_equal(load_gains(tmp_path / "K.csv", SYSTEM), GAINS)
+
+
+def test_version_2_mat_files_load():
+    assert load_system(SAMPLES / "system-v2.mat") == SYSTEM
+    for suffix in (".mat", ".json"):
+        assert np.array_equal(load_gains(SAMPLES / f"gains-v2{suffix}", SYSTEM), GAINS)
+
+
+def test_no_command_of_matlab_is_shadowed_and_a_workspace_may_hold_both_exports(tmp_path):
+    save_system(SYSTEM, tmp_path / "plant.mat")
+    save_gains(GAINS, tmp_path / "K.mat")
+    both = scipy.io.loadmat(tmp_path / "plant.mat") | scipy.io.loadmat(tmp_path / "K.mat")
+    assert not both.keys() & {"format", "version"}
+    scipy.io.savemat(tmp_path / "both.mat", {k: v for k, v in both.items() if k[0] != "_"})
+    assert load_system(tmp_path / "both.mat") == SYSTEM
+    assert np.array_equal(load_gains(tmp_path / "both.mat", SYSTEM), GAINS)
+
+
+@pytest.mark.parametrize("suffix", GAINS_SUFFIXES)
+def test_a_design_is_read_as_gains_only_if_they_are_the_whole_controller(suffix, tmp_path):
+    path = tmp_path / f"K{suffix}"
+    write_gains(GAINS, path, {"P": SYSTEM.Q, "cost": np.inf})
+    assert np.array_equal(load_gains(path, SYSTEM), GAINS)
+    write_gains(np.array([GAINS, 2 * GAINS, 3 * GAINS]), path, overwrite=True)
+    with pytest.raises(ValueError, match="each step of a finite horizon"):
+        load_gains(path, SYSTEM)
+    if suffix == ".mat":
+        assert np.array_equal(scipy.io.loadmat(path)["K"][:, :, 1, 2], 3 * GAINS[1])
+
+    def with_filter():
+        write_gains(GAINS, path, {"filter_gain": SYSTEM.B}, overwrite=True)
+        load_gains(path, SYSTEM)
+
+    with pytest.raises(ValueError, match=r"cannot hold the filter|estimate of a filter"):
+        with_filter()

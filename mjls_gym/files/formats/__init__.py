@@ -8,15 +8,19 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-import numpy as np
-
 from mjls_gym.atomic import StrPath, atomic_write
 from mjls_gym.files.errors import too_new
 from mjls_gym.files.formats import json, mat, npz, toml
-from mjls_gym.files.variables import Contents, ModeAxis, flatten
+from mjls_gym.files.variables import Contents, ModeAxis, Variable, flatten
 
-VERSION = 1
-"""The version of the systems and gains that we write, stored beside the key `format`."""
+VERSION = 2
+"""The newest version of the system and gains formats.
+
+A file has the keys `format` and `version`, and the oldest version that can hold its content. Those
+two names are commands in MATLAB, which `load` would shadow. So from version 2 on a .mat file has
+one variable in their place, `mjls_system_version` or `mjls_gains_version`.
+"""
+_KINDS = ("system", "gains")
 
 
 class Format(NamedTuple):
@@ -39,37 +43,64 @@ def file_format(path: StrPath, allowed: Collection[str] = FORMATS) -> str:
     """The suffix of `path`, in lower case. Raises unless it is one of `allowed`."""
     suffix = Path(path).suffix.lower()
     if suffix not in allowed:
-        hint = " Run the script, then save('plant.mat', '-v7')." if suffix == ".m" else ""
+        hint = _script_hint(Path(path)) if suffix == ".m" else ""
         raise ValueError(f"the name must end in one of {', '.join(allowed)}.{hint}")
     return suffix
 
 
+def _script_hint(path: Path) -> str:
+    script, saved = (str(name).replace("'", "''") for name in (path, path.with_suffix(".mat")))
+    line = f"run('{script}'); save('{saved}', '-v7')"
+    return f" Run the script and save its variables (in Octave, leave out '-v7'): {line}"
+
+
 def read_variables(path: StrPath, kind: str) -> Contents:
-    """What a file holds. If we wrote it, it must be of this `kind`: "system" or "gains"."""
+    """What a file holds, for a reader that wants this `kind` of content: "system" or "gains"."""
     path = Path(path)
     path.stat()  # A missing file is reported as missing, whatever its suffix.
     if path.is_dir():
         raise ValueError("it is a folder. Give the name of a file.")
     chosen = FORMATS[file_format(path)]
-    content = chosen.read(path)
-    tag = content.get("format")
-    tag = str(tag) if isinstance(tag, str | np.ndarray) else ""
-    if not tag.startswith("mjls"):
-        return Contents(flatten(content), chosen.mode_axes, chosen.hand_written, exported=False)
-    if tag != f"mjls-gym {kind}":
-        raise ValueError(f"its format is {tag!r:.60}, but a {kind} file is needed here.")
-    variables = flatten(content)
-    del variables["format"]
-    version = variables.pop("version").scalar if "version" in variables else None
-    if version is None or version < 1:
-        raise ValueError(f"its format version is missing or broken. It should be {VERSION}.")
-    if version != VERSION:
-        raise too_new(f"{version:g}", VERSION)
-    return Contents(variables, chosen.mode_axes[:1], chosen.hand_written, exported=True)
+    variables = flatten(chosen.read(path))
+    versions = _pop_tags(variables)
+    axes = chosen.mode_axes
+    if exported := kind in versions:
+        version, axes = versions.pop(kind), axes[:1]
+        if version is None or not version >= 1:
+            raise ValueError(f"its format version is missing or broken. The newest is {VERSION}.")
+        if version not in range(1, VERSION + 1):
+            raise too_new(f"{version:g}", VERSION)
+    if stated := variables.pop("mode_axis", None):
+        axes = [axis for axis in chosen.mode_axes if axis == stated.text.lower()]
+        if not axes:
+            raise ValueError('mode_axis must be the text "first" or "last".')
+    return Contents(variables, axes, chosen.hand_written, exported, next(iter(versions), None))
 
 
-def write_variables(path: StrPath, kind: str, values: dict[str, Any], *, overwrite: bool) -> None:
-    """Save `values`, whose arrays are mode first, tagged with their `kind` and our version."""
-    write = FORMATS[file_format(path)].write
+def _pop_tags(variables: dict[str, Variable]) -> dict[str, float | None]:
+    """Remove our tags, and return the version of each kind that they name.
+
+    A workspace that was saved after loading our files can have tags of both kinds.
+    """
+    tags = {}
+    if "format" in variables and variables["format"].text.startswith("mjls"):
+        kind = variables.pop("format").text.removeprefix("mjls-gym ")
+        if kind not in _KINDS:
+            raise ValueError(f"its format, {kind!r:.60}, is neither a system nor gains.")
+        tags[kind] = variables.pop("version").scalar if "version" in variables else None
+    for kind in _KINDS:
+        if tag := variables.pop(f"mjls_{kind}_version", None):
+            tags[kind] = tag.scalar
+    return tags
+
+
+def write_variables(
+    path: StrPath, kind: str, values: dict[str, Any], *, overwrite: bool, version: int = 1
+) -> None:
+    """Save `values`, whose arrays are mode first. `version` is the oldest that can hold them."""
+    suffix = file_format(path)
+    tags: dict[str, Any] = {"format": f"mjls-gym {kind}", "version": version}
+    if suffix == ".mat":
+        tags = {f"mjls_{kind}_version": float(max(version, 2))}
     with atomic_write(path, overwrite=overwrite) as file:
-        write(file, {"format": f"mjls-gym {kind}", "version": VERSION} | values)
+        FORMATS[suffix].write(file, tags | values)

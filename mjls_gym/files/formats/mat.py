@@ -66,10 +66,10 @@ def read_mat(path: Path) -> dict[str, Any]:
 
 
 def write_mat(file: BinaryIO, content: dict[str, Any]) -> None:
-    """Write with the mode as the last axis, and compressed, since that adds a checksum."""
+    """Write a matrix's own axes first, as in K(:, :, mode, step). Compression adds a checksum."""
     from scipy.io import savemat
 
-    stored = {name: np.moveaxis(v, 0, -1) if np.ndim(v) == 3 else v for name, v in content.items()}
+    stored = {name: v.T.swapaxes(0, 1) if np.ndim(v) > 2 else v for name, v in content.items()}
     savemat(file, stored, do_compression=True)  # type: ignore[arg-type]
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from mjls_gym.files.errors import wrong_kind
 from mjls_gym.files.interpretation import chain, names
 from mjls_gym.files.interpretation.names import ROLE_OF, is_short, normalised, role_option
 from mjls_gym.files.variables import Contents, Unusable, Variable, list_labels, stack
@@ -67,6 +68,8 @@ class Roles:
 
     def missing(self, role: str) -> ValueError:
         """The error for a role without a variable, with a guess at which one was meant."""
+        if role == "A" and self.contents.other_kind:
+            return wrong_kind(self.contents.other_kind, "system")
         unknown = [v for v in self._variables.values() if normalised(v.name) not in ROLE_OF]
         likely = []
         for v in unknown[:_MAX_SUGGESTION_CANDIDATES]:
