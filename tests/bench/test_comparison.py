@@ -3,6 +3,7 @@
 import re
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import gymnasium as gym
@@ -12,13 +13,14 @@ import pytest
 
 import mjls_gym
 from mjls_bench import Report, Sweep
-from mjls_bench.agents import Agent, find_agent
-from mjls_bench.checkpoints import checkpoint_steps
+from mjls_bench.adapters.checkpoints import checkpoint_steps
+from mjls_bench.adapters.clock import Clock
+from mjls_bench.adapters.selection import make_adapter
 from mjls_bench.cli.app import main
-from mjls_bench.clock import Clock
-from mjls_bench.custom import install
-from mjls_bench.store import Store
-from mjls_bench.training import build, train
+from mjls_bench.execution.store import Store
+from mjls_bench.execution.user_modules import install
+from mjls_bench.sweeps.agents import Agent, find_agent
+from mjls_bench.training import train
 
 SMALL = "MJLS-small-v0"
 
@@ -131,6 +133,10 @@ def run(name, steps, env=SMALL, episodes=4, keywords=(), **settings):
         seed=3,
         payload={"system": None, "optimum": None, "source": None},
     )
+
+
+def build(agent, env, keywords, seed):
+    return make_adapter(agent.factory, agent.settings, env, keywords).build(seed)
 
 
 def small():
@@ -256,7 +262,9 @@ def test_checkpoints_leave_an_sb3_model_as_plain_training_does(name, settings):
     model = build(find_agent(name, settings), SMALL, keywords, seed=3).learn(256)
     assert model.gamma == 0.9
     system = small().replace(gamma=0.9)
-    plain = mjls_gym.evaluate(system, ModelPolicy(model), episodes=4, seed=2**32 + 3)
+    with warnings.catch_warnings(action="ignore"):  # So few episodes may well get a warning.
+        plain = mjls_gym.evaluate(system, ModelPolicy(model), episodes=4, seed=2**32 + 3)
+    assert points[-1]["warnings"] == list(plain.warnings)
     assert points[-1]["gap_percent"] == plain.gap_percent != points[0]["gap_percent"]
 
 
@@ -468,7 +476,7 @@ def test_files_are_identified_by_content(own):
 def test_a_small_action_box_is_warned_of(recwarn):
     Sweep(environments=[SMALL], agents=["npg"])
     assert not recwarn
-    with pytest.warns(UserWarning, match="action box ends at 0.1"):
+    with pytest.warns(UserWarning, match=r"action box ends at 0.1.*with action_limit=0\.\d+\.$"):
         Sweep(environments=[{"env": SMALL, "settings": {"action_limit": 0.1}}], agents=["npg"])
 
 
@@ -484,12 +492,26 @@ def test_a_constrained_learner_is_measured_against_the_constrained_optimum(tmp_p
     assert "local optimum of cost 5.728" in report.write(tmp_path).read_text()
 
 
+def test_a_subclass_is_measured_against_the_constraint_that_it_really_has(own):
+    Path("own_shared.py").write_text(
+        "from mjls_agents import ProjectedPG\n\n"
+        "class Shared(ProjectedPG):\n"
+        "    def __init__(self, env, seed):\n"
+        "        super().__init__(env, seed=seed, shared=True)\n"
+    )
+    shared, free = Sweep(environments=[SMALL], agents=["own_shared:Shared", "projected-pg"])._rows
+    del sys.modules["own_shared"]
+    best = mjls_gym.solve_structured(small(), shared=True).cost
+    assert shared.tags["constrained_cost"] == pytest.approx(best)
+    assert free.tags["constrained_cost"] is None
+
+
 def test_steps_that_no_agent_would_take_are_refused(own, capsys):
     agents = "['lspi', {agent = 'npg', steps = 5000}]"
     Path("sweep.toml").write_text(f"environments = ['{SMALL}']\nagents = {agents}")
     assert [job.settings["steps"] for job in Sweep.load("sweep.toml", steps=7)._rows] == [7, 5000]
     assert mjls("compare", "sweep.toml", "--agents", "npg", "--steps", "7") == 1
-    assert "would change nothing" in capsys.readouterr().err
+    assert "--steps 7 would change nothing" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

@@ -15,12 +15,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mjls_bench import Report
-from mjls_bench.curves import gap_figure, styles_for
-from mjls_bench.intervals import bootstrap_interval, interquartile_mean
-from mjls_bench.jobs import Job, Run
-from mjls_bench.planning import TRAIN
-from mjls_bench.rows import group
-from mjls_bench.tables import common_table, final_table, notes
+from mjls_bench.execution.jobs import Job, Run
+from mjls_bench.reporting.figures import gap_figure, styles_for
+from mjls_bench.reporting.rows import group
+from mjls_bench.reporting.statistics import bootstrap_interval, interquartile_mean
+from mjls_bench.reporting.tables import common_table, final_table, notes
+from mjls_bench.sweeps.planning import TRAIN
 from mjls_gym.evaluation import REVISION
 
 SAMPLE = Path(__file__).parents[1] / "samples/comparison-v1"
@@ -84,6 +84,17 @@ def test_the_table_counts_final_policies_and_keeps_failures():
     assert notes(rows)[1:] == [
         "steady failed in 1 of 5 runs: boom",
         "wild stopped in 1 of 1 runs: unstable start",
+    ]
+
+
+def test_a_warning_on_one_seed_marks_that_checkpoint_alone():
+    runs = [stored(name, seed, [4, 3, 2, 1]) for name in "ab" for seed in range(2)]
+    runs += [stored("c", 0, [9, 8])]
+    runs[1].result["checkpoints"][1]["warnings"] = ["Rare episodes.", "Too short."]
+    (rows,) = group(runs).values()
+    assert common_table(rows)[1:] == [["a", "3 ?", "1"], ["b", "3", "1"], ["c", "8", ""]]
+    assert [line["warnings"] for line in Report(runs).records() if line["warnings"]] == [
+        "Rare episodes. Too short."
     ]
 
 

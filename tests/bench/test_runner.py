@@ -15,9 +15,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mjls_bench.jobs import Job, Run
-from mjls_bench.runner import run_jobs
-from mjls_bench.store import Store
+from mjls_bench.execution.jobs import Job, Run
+from mjls_bench.execution.runner import run_jobs
+from mjls_bench.execution.store import Store
 
 posix = pytest.mark.skipif(os.name != "posix", reason="uses signals and resource limits")
 
@@ -49,8 +49,8 @@ def threads(*, seed):
 # No guard for __main__: the runner must not need one.
 SCRIPT = """
 import json, sys
-from mjls_bench.jobs import Job
-from mjls_bench.runner import run_jobs
+from mjls_bench.execution.jobs import Job
+from mjls_bench.execution.runner import run_jobs
 jobs = [Job("toy_jobs:draw", settings, seed) for seed, settings in enumerate(json.load(sys.stdin))]
 run_jobs(jobs, "store", workers=1)
 """
@@ -210,7 +210,9 @@ def test_a_damaged_file_never_passes_for_another_job(tmp_path_factory, where, ju
     (path,) = store.folder.iterdir()
     content = path.read_bytes()
     path.write_bytes(content[:where] + junk + content[where + cut :])
-    assert all(run.job.key == job.key for run in store.runs())
+    identities = [(run.job.function, run.job.settings, run.job.seed) for run in store.runs()]
+    assert identities in ([], [("module:function", {"rate": 0.125}, 7)])
+    assert identities or path.read_bytes() != content
 
 
 def test_the_stored_sample_opens_and_a_newer_version_is_refused(tmp_path):
