@@ -19,7 +19,7 @@ _ARGUMENTS = (
 )
 # The sensors' arguments, with the values that leave a sensor out.
 NO_SENSORS: dict[str, Any] = {"mode_sensor": "exact", "state_sensor": None, "sensor_noise": 0.0}
-_SENSOR_DESCRIPTIONS = {
+SENSOR_DESCRIPTIONS = {
     "delayed": 'a delayed mode (mode_sensor="delayed")',
     "hidden": 'a hidden mode (mode_sensor="hidden")',
     "detector": "a mode detector (a matrix as mode_sensor)",
@@ -149,8 +149,9 @@ class JumpSystem:
             if self.fully_observed:
                 raise
             raise ArgumentError(
-                f"{error} With {_SENSOR_DESCRIPTIONS[self.sensor_kind]} the mask is on the gains "
-                "from what is reported, (signals, inputs, outputs). Give such a mask, or None.",
+                f"{error} With {SENSOR_DESCRIPTIONS[self.sensor_kind]} the mask is on the gains "
+                "from what is reported, (signals, inputs, outputs). Give such a mask, or none: "
+                "system.replace(gain_mask=None).",
                 "gain_mask",
             ) from None
 
@@ -345,7 +346,7 @@ def refuse_sensors(system: JumpSystem, who: str, allowed: Collection[str] = ()) 
     if not system.fully_observed and system.sensor_kind not in allowed:
         name = "mode_sensor" if system.state_sensor is None else "state_sensor"
         raise ValueError(
-            f"{who} cannot serve a system with {_SENSOR_DESCRIPTIONS[system.sensor_kind]}. For the "
+            f"{who} cannot serve a system with {SENSOR_DESCRIPTIONS[system.sensor_kind]}. For the "
             f"fully observed problem, use system.replace({name}={NO_SENSORS[name]!r})."
         )
 

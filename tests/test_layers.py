@@ -26,6 +26,7 @@ LAYERS = {
     ],
     "mjls_gym.simulation": [
         "__init__ draws episodes kernels",
+        "sensors",
         "plain stepping workspace",
         "moments rollouts",
     ],

@@ -17,6 +17,7 @@ from mjls_agents.storage import read_agent, write_agent
 from mjls_gym.arrays import count, positive
 from mjls_gym.atomic import StrPath
 from mjls_gym.controllers.wrappers import Wrapping
+from mjls_gym.system import SENSOR_DESCRIPTIONS
 
 _thread_pools = cache(ThreadpoolController)
 
@@ -70,6 +71,9 @@ class Learner(ABC):
 
     _kind: ClassVar[str]
 
+    # The values of `Spaces.sensor_kind` under which this learner is sound.
+    _sensor_kinds: ClassVar[tuple[str, ...]] = ("exact",)
+
     # Stored runs record this. A learner raises its own whenever what it learns changes.
     _revision: ClassVar[int] = 1
 
@@ -83,6 +87,7 @@ class Learner(ABC):
     ) -> None:
         self._sampler = make_sampler(env)
         spaces = self._sampler.spaces
+        self._check_sensor(spaces)
         self.gamma = positive("gamma", spaces.gamma if gamma is None else gamma, most=1.0)
         self._wrapping = self._sampler.wrapping or Wrapping()
         self.num_timesteps = 0
@@ -90,6 +95,15 @@ class Learner(ABC):
         # `predict` has a generator of its own, so that using it does not alter what is learned.
         seed = None if seed is None else count("seed", seed, least=0)
         self._rng, self._predict_rng = np.random.default_rng(seed).spawn(2)
+
+    @classmethod
+    def _check_sensor(cls, spaces: Spaces) -> None:
+        if spaces.sensor_kind not in cls._sensor_kinds:
+            sensor = SENSOR_DESCRIPTIONS.get(spaces.sensor_kind, repr(spaces.sensor_kind))
+            raise ValueError(
+                f"{cls.__name__} cannot learn in an environment with {sensor}. Use a learner "
+                "that serves this sensor, or a fully observed environment."
+            )
 
     @abstractmethod
     def _next_steps(self) -> int:
@@ -261,6 +275,8 @@ class Learner(ABC):
             raise ValueError(f"{path} holds a {name}, not a {cls._kind}: use {name}.load.")
         kind: Any = cls._kinds[name] if cls is Learner else cls
         sampler = None if env is None else make_sampler(env)
+        if sampler is not None:
+            kind._check_sensor(sampler.spaces)
         kind._check_sizes(path, content, sampler and sampler.spaces)
         try:
             agent: Self = kind(

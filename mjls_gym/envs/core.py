@@ -11,16 +11,16 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
-from numpy.typing import ArrayLike
 
-from mjls_gym.arrays import Array, positive, real_array
+from mjls_gym.arrays import Array, count, positive, real_array
 from mjls_gym.atomic import StrPath
+from mjls_gym.envs.history import History, history_bounds
 from mjls_gym.envs.observations import convert, observation_space
 from mjls_gym.envs.specs import JumpSpec
 from mjls_gym.envs.viewer import Viewer
 from mjls_gym.files import load_system
 from mjls_gym.simulation.stepping import FLOAT32_MAX, Stepper
-from mjls_gym.system import JumpSystem
+from mjls_gym.system import NO_SENSORS, JumpSystem
 
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 20}
 EPISODE_STEPS = 500  # The default time limit is the horizon of the paper's rollouts.
@@ -34,7 +34,10 @@ _FIXED_SETTINGS = {
         'Make a new one: gym.make("MJLS-v0", system=env.unwrapped.system.replace({name}=...)).',
     ),
     **dict.fromkeys(
-        ["system", "noise", "gamma", "action_limit", "state_limit", "observation", "num_envs"],
+        [
+            *("system", "noise", "gamma", *NO_SENSORS),
+            *("action_limit", "state_limit", "observation", "history", "num_envs"),
+        ],
         "Make a new one with {name}=... among its keywords.",
     ),
     **dict.fromkeys(
@@ -59,27 +62,33 @@ class JumpCore:
     _spec: EnvSpec | None = None
 
     def __init__(
-        self, copies: int, system: SystemSource, noise: ArrayLike | None, gamma: float | None,
-        action_limit: float, state_limit: float | None, observation: str, render_mode: str | None,
-        unknown: Mapping[str, object],
+        self, copies: int, system: SystemSource, changes: Mapping[str, object],
+        action_limit: float, state_limit: float | None, observation: str, history: int,
+        render_mode: str | None, unknown: Mapping[str, object],
     ) -> None:  # fmt: skip
+        """`changes` holds arguments of `JumpSystem`. None leaves the system's own."""
         if unknown:
             raise ValueError(
                 f"The environment has no setting {', '.join(map(repr, unknown))}. It takes noise, "
-                "gamma, action_limit, state_limit, observation, render_mode and max_episode_steps "
-                "(through gym.make). Only MJLS-random-v0 takes sizes."
+                "gamma, mode_sensor, state_sensor, sensor_noise, action_limit, state_limit, "
+                "observation, history, render_mode and max_episode_steps (through gym.make). "
+                "Only MJLS-random-v0 takes sizes."
             )
         system = _as_system(system)
-        changes = {"noise": noise, "gamma": gamma}
         changes = {name: value for name, value in changes.items() if value is not None}
         system = system.replace(**changes) if changes else system
-        self._layout = observation
+        self._layout, self._signals = observation, system.n_signals
+        self._history_steps = steps = count("history", history, least=0)
+        bounds = history_bounds(steps, system.gains_shape) if steps else None
         self._action_limit = limit = positive("action_limit", action_limit, most=FLOAT32_MAX)
         self._spaces: tuple[spaces.Space[Any], spaces.Space[Any]] = (
-            observation_space(observation, system.n_modes, system.n_states),
+            observation_space(observation, system.n_signals, system.n_outputs, bounds),
             spaces.Box(-limit, limit, (system.n_inputs,), np.float32),
         )
         self._stepper = Stepper(system, copies, state_limit)
+        self._history = History(steps, copies, system.gains_shape) if steps else None
+        if steps:
+            self._stepper.listeners.append(self._remember)
         self.render_mode = render_mode
         self._started = False
 
@@ -121,7 +130,7 @@ class JumpCore:
 
     @property
     def system(self) -> JumpSystem:
-        """The problem, with `noise` and `gamma` applied. It is for scoring, not for learners."""
+        """The problem, with the keywords applied. It is for scoring, not for learners."""
         return self._stepper.system
 
     @property
@@ -133,6 +142,26 @@ class JumpCore:
     def gain_mask(self) -> Array | None:
         """Where a structured controller may have a gain, or None if it may anywhere."""
         return self.system.gain_mask
+
+    @property
+    def mode_sensor(self) -> str | Array:
+        """What the observation's "mode" is: "exact", "delayed", "hidden" or a detector's matrix."""
+        return self.system.mode_sensor
+
+    @property
+    def state_sensor(self) -> Array | None:
+        """C, if the observation's "x" is y = Cx + Fv. None if it is the state itself."""
+        return self.system.state_sensor
+
+    @property
+    def sensor_noise(self) -> float | Array:
+        """F, or the number ε for F = εI."""
+        return self.system.sensor_noise
+
+    @property
+    def history(self) -> int:
+        """The number of earlier steps that an observation holds."""
+        return self._history_steps
 
     @property
     def action_limit(self) -> float:
@@ -149,11 +178,19 @@ class JumpCore:
         """The name of the observation layout."""
         return self._layout
 
-    def _observe(self, x: Array, mode: Any) -> Any:
+    def _observe(self, x: Array, mode: Any, rows: int | slice) -> Any:
+        """The observation of the copies in `rows`, whose sensors report `x` and `mode`."""
         observation = {"mode": mode, "x": x}
+        if self._history is not None:
+            observation = {"history": self._history.values[rows].copy(), **observation}
         if self._layout == "dict":
             return observation
-        return convert(observation, self._layout, self.system.n_modes)
+        return convert(observation, self._layout, self._signals)
+
+    def _remember(self, x: Array, modes: Array, actions: Array) -> None:
+        """Add a step to the history: what was reported, and not the true `x` and `modes`."""
+        assert self._history is not None
+        self._history.record({"mode": self._stepper.reports, "x": self._stepper.outputs}, actions)
 
     def _read_start(self, options: Mapping[str, Any] | None) -> dict[str, Array]:
         """The "x" and "mode" among the options of `reset`, checked, one for each copy."""
@@ -183,12 +220,11 @@ class JumpCore:
     def _start(
         self, rng: np.random.Generator, start: Mapping[str, Array], where: Array | None = None
     ) -> None:
-        """Begin episodes. A start is drawn even if one is given, so the noise stays the same."""
-        stepper = self._stepper
-        stepper.start(rng, where)
+        """Begin episodes, in all copies or in those of the boolean mask `where`."""
+        self._stepper.start(rng, where, **start)
         rows = slice(None) if where is None else where
-        for name, value in start.items():
-            (stepper.x if name == "x" else stepper.modes)[rows] = value[rows]
+        if self._history is not None:
+            self._history.restart(rows)
         if self._viewer is not None:
             self._viewer.restart(rows)
         self._started = True

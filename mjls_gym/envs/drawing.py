@@ -9,10 +9,13 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from mjls_gym.arrays import Array
+from mjls_gym.system import JumpSystem
 
 # Okabe and Ito's colour-blind-safe palette. More signals than colours are drawn as a range.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000")
 _MOST_MODES_NAMED = 6
+_HEADROOM = 1.08  # The axes reach this far beyond the largest value, to keep it off the frame.
+_STRIP_HEIGHT = 0.06  # The reported modes take this fraction of the height of their axes.
 
 
 def draw_trajectory(
@@ -74,6 +77,29 @@ def draw_trajectory(
     below.set_xlabel("step")
 
 
+def draw_readings(
+    axes: Axes, system: JumpSystem, outputs: Array, reports: Array, first_step: int = 0
+) -> None:
+    """Add what the sensors reported to the states that `draw_trajectory` drew on `axes`.
+
+    `outputs`, (steps, outputs), become dots, and `reports`, (steps,), a strip along the top in the
+    colours of the modes. What is exact or hidden is left out.
+    """
+    time, xlim, reach = first_step + np.arange(len(reports)), axes.get_xlim(), axes.get_ylim()[1]
+    if system.state_sensor is not None:
+        axes.plot(time, outputs, ".", color="0.25", markersize=3)
+        reach = max(reach, _HEADROOM * float(abs(outputs).max()))
+    elif system.sensor_kind in ("delayed", "detector"):
+        shades = _mode_colours(system.n_signals)[reports]
+        extent = time[0], time[-1] + 1, 1 - _STRIP_HEIGHT, 1
+        strip = axes.get_xaxis_transform()
+        axes.imshow(
+            shades[None], extent=extent, transform=strip, aspect="auto", interpolation="nearest"
+        )
+        axes.plot(extent[:2], [extent[2]] * 2, transform=strip, color="0.6", linewidth=0.8)
+    axes.set(xlim=xlim, ylim=(-reach, reach))
+
+
 def _draw_signals(axes: Axes, time: Array, values: Array, symbol: str, *, held: bool) -> None:
     style = "steps-post" if held else "default"
     marker = "." if len(time) == 1 else ""
@@ -97,7 +123,7 @@ def _draw_signals(axes: Axes, time: Array, values: Array, symbol: str, *, held: 
                 label=label,
             )
         axes.plot(time, median, marker=marker, color="black", lw=1, ds=style, label="median")
-    reach = 1.08 * (float(abs(values).max(initial=0)) or 1.0)
+    reach = _HEADROOM * (float(abs(values).max(initial=0)) or 1.0)
     axes.set_ylim(-reach, reach)
 
 

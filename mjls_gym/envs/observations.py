@@ -13,34 +13,41 @@ from mjls_gym.arrays import Array
 LAYOUTS = ("dict", "flat", "features")
 
 
-def observation_space(layout: str, modes: int, states: int) -> spaces.Space[Any]:
-    """The space of one observation in `layout`."""
+def observation_space(
+    layout: str, modes: int, states: int, history: Array | None = None
+) -> spaces.Space[Any]:
+    """The space of one observation in `layout`. `history` is from `history_bounds`."""
     if layout == "dict":
         x = spaces.Box(-np.inf, np.inf, (states,), np.float64)
-        return spaces.Dict({"mode": spaces.Discrete(modes), "x": x})
+        parts: dict[str, spaces.Space[Any]] = {"mode": spaces.Discrete(modes), "x": x}
+        if history is not None:
+            parts = {"history": spaces.Box(history[0], history[1], dtype=np.float64), **parts}
+        return spaces.Dict(parts)
     if layout == "flat":
-        low = np.array([0] * modes + [-np.inf] * states, np.float32)
-        high = np.array([1] * modes + [np.inf] * states, np.float32)
-        return spaces.Box(low, high, dtype=np.float32)
-    if layout == "features":
-        return spaces.Box(-np.inf, np.inf, (modes * states,), np.float32)
-    raise ValueError(f"observation must be one of {LAYOUTS}, got {layout!r}.")
+        bounds = np.transpose([(0, 1)] * modes + [(-np.inf, np.inf)] * states)
+    elif layout == "features":
+        bounds = np.transpose([(-np.inf, np.inf)] * (modes * states))
+    else:
+        raise ValueError(f"observation must be one of {LAYOUTS}, got {layout!r}.")
+    low, high = (bounds if history is None else np.hstack([history, bounds])).astype(np.float32)
+    return spaces.Box(low, high, dtype=np.float32)
 
 
 def convert(observation: Mapping[str, Any], layout: str, modes: int) -> Any:
     """A Dict observation, single or batched, in `layout`.
 
     "flat" is [one-hot(mode), x], in the order of Gymnasium's `FlattenObservation`. "features" is
-    one-hot(mode) ⊗ x: x stands in the block of its mode, and the other blocks are zero.
+    one-hot(mode) ⊗ x: x stands in the block of its mode, and the other blocks are zero. A
+    "history" comes before either.
 
     Args:
-        observation: "x", (..., states), and "mode", (...).
+        observation: "x", (..., states), "mode", (...), and perhaps "history", (..., entries).
         layout: "dict", "flat" or "features".
-        modes: The system's number of modes.
+        modes: The number of values that "mode" can take: the system's `n_signals`.
 
     Returns:
         `observation` itself for "dict". Otherwise a float32 array, (..., modes + states) for
-        "flat" and (..., modes · states) for "features".
+        "flat" and (..., modes · states) for "features", plus the entries of a history.
 
     Example:
         >>> from mjls_gym.envs.observations import convert
@@ -51,6 +58,9 @@ def convert(observation: Mapping[str, Any], layout: str, modes: int) -> Any:
     """
     if layout == "dict":
         return observation
+    if "history" in observation:
+        present = convert({"mode": observation["mode"], "x": observation["x"]}, layout, modes)
+        return np.concatenate([observation["history"], present], axis=-1, dtype=np.float32)
     x = np.asarray(observation["x"])
     batch, states = x.shape[:-1], x.shape[-1]
     x = x.reshape(-1, states)

@@ -12,7 +12,7 @@ from mjls_gym.simulation.stepping import as_actions
 
 
 class JumpEnv(JumpCore, gym.Env[Any, Any]):
-    """Control of a Markov jump linear system whose state and mode are both observed.
+    """Control of a Markov jump linear system, from what its sensors report of the state and mode.
 
     The reward is minus the stage cost of the state and mode in which the action was taken.
     `reset(options={"x": ..., "mode": ...})` sets the start, or a part of it. `gym.make` adds the
@@ -22,6 +22,9 @@ class JumpEnv(JumpCore, gym.Env[Any, Any]):
         system: A `JumpSystem`, a dict of its arguments, or the path of a file for `load_system`.
         noise: Replaces the system's noise: ε for H = εI, or H itself.
         gamma: Replaces the system's discount.
+        mode_sensor: Replaces the system's: "exact", "delayed", "hidden", or a detector's matrix.
+        state_sensor: Replaces the system's C, so that "x" is y = Cx + Fv. None changes nothing.
+        sensor_noise: Replaces the system's F: ε for F = εI, or F itself.
         action_limit: The action space is ±`action_limit`, 1 by default. It tells learners the
             scale: actions are not clipped.
         state_limit: An entry of x past it ends the episode, with `info["diverged"]` and the cost
@@ -29,11 +32,14 @@ class JumpEnv(JumpCore, gym.Env[Any, Any]):
             noise.
         observation: "dict" for {"x", "mode"}; "flat" for [one-hot(mode), x] or "features" for
             one-hot(mode) ⊗ x, both in float32.
+        history: Adds this many earlier steps to the observation, oldest first, each as
+            [one-hot(mode), x, u] and zero before the start. They are under "history" in a Dict,
+            and come first in the other layouts.
         render_mode: "rgb_array", "human" or None.
         **unknown: Any other keyword is refused, with a list of the right ones.
 
-    `system`, `gamma`, `gain_mask`, `action_limit`, `state_limit` and `observation` are read-only
-    attributes.
+    `system`, `gamma`, `gain_mask`, the three sensor settings, `action_limit`, `state_limit`,
+    `observation` and `history` are read-only attributes.
 
     Raises:
         ValueError: A setting is unknown or out of range, or the file does not hold a system.
@@ -56,13 +62,19 @@ class JumpEnv(JumpCore, gym.Env[Any, Any]):
         *,
         noise: ArrayLike | None = None,
         gamma: float | None = None,
+        mode_sensor: str | ArrayLike | None = None,
+        state_sensor: ArrayLike | None = None,
+        sensor_noise: ArrayLike | None = None,
         action_limit: float = 1.0,
         state_limit: float | None = None,
         observation: str = "dict",
+        history: int = 0,
         render_mode: str | None = None,
         **unknown: object,
     ) -> None:
-        settings = noise, gamma, action_limit, state_limit, observation, render_mode
+        changes = {"noise": noise, "gamma": gamma, "mode_sensor": mode_sensor}
+        changes |= {"state_sensor": state_sensor, "sensor_noise": sensor_noise}
+        settings = changes, action_limit, state_limit, observation, history, render_mode
         super().__init__(1, system, *settings, unknown)
         self.metadata = dict(METADATA)
         self.observation_space, self.action_space = self._spaces
@@ -75,7 +87,8 @@ class JumpEnv(JumpCore, gym.Env[Any, Any]):
 
         Args:
             seed: Fixes the start, the modes and the noise, whatever the actions are.
-            options: "x", (states,), and "mode" set the start in place of a random one.
+            options: "x", (states,), and "mode" set the start in place of a random one. They are
+                the true state and mode, but a delayed mode's "mode" is the first one reported.
 
         Raises:
             ValueError: The start has the wrong shape or is out of range.
@@ -122,4 +135,4 @@ class JumpEnv(JumpCore, gym.Env[Any, Any]):
         """The present observation. Gymnasium asks that a window is updated with each."""
         if self._render_mode == "human":
             self.render()
-        return self._observe(self._stepper.x[0].copy(), self._stepper.modes[0])
+        return self._observe(self._stepper.outputs[0].copy(), self._stepper.reports[0], 0)

@@ -17,6 +17,7 @@ from mjls_gym.arrays import Array, count
 from mjls_gym.envs.core import EPISODE_STEPS, METADATA, JumpCore, SystemSource
 
 _NEVER = 2**62  # A time limit that is never reached, yet can be added to the clock in int64.
+_ALL = slice(None)
 
 
 class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
@@ -33,9 +34,13 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
         autoreset_mode: An `AutoresetMode` or its value: "NextStep", "SameStep" or "Disabled".
         noise: Replaces the system's noise: ε for H = εI, or H itself.
         gamma: Replaces the system's discount.
+        mode_sensor: Replaces the system's: "exact", "delayed", "hidden", or a detector's matrix.
+        state_sensor: Replaces the system's C, so that "x" is y = Cx + Fv. None changes nothing.
+        sensor_noise: Replaces the system's F: ε for F = εI, or F itself.
         action_limit: Half the width of the action space. Actions are not clipped.
         state_limit: An entry of x past it ends that copy's episode, as in `JumpEnv`.
         observation: "dict", "flat" or "features", as in `JumpEnv`.
+        history: The number of earlier steps in an observation, as in `JumpEnv`.
         render_mode: "rgb_array" for an image of each copy, "human" to show the first, or None.
         **unknown: Any other keyword is refused, with a list of the right ones.
 
@@ -63,14 +68,20 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         noise: ArrayLike | None = None,
         gamma: float | None = None,
+        mode_sensor: str | ArrayLike | None = None,
+        state_sensor: ArrayLike | None = None,
+        sensor_noise: ArrayLike | None = None,
         action_limit: float = 1.0,
         state_limit: float | None = None,
         observation: str = "dict",
+        history: int = 0,
         render_mode: str | None = None,
         **unknown: object,
     ) -> None:
         vars(self)["num_envs"] = count("num_envs", num_envs)
-        settings = noise, gamma, action_limit, state_limit, observation, render_mode
+        changes = {"noise": noise, "gamma": gamma, "mode_sensor": mode_sensor}
+        changes |= {"state_sensor": state_sensor, "sensor_noise": sensor_noise}
+        settings = changes, action_limit, state_limit, observation, history, render_mode
         super().__init__(self.num_envs, system, *settings, unknown)
         self._has_default_limit = max_episode_steps is None
         self._set_time_limit(EPISODE_STEPS if max_episode_steps is None else max_episode_steps)
@@ -198,7 +209,7 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
         """The present observation. Gymnasium asks that a window is updated with each."""
         if self._render_mode == "human":
             self.render()
-        return self._observe(self._stepper.x.copy(), self._stepper.modes.copy())
+        return self._observe(self._stepper.outputs.copy(), self._stepper.reports.copy(), _ALL)
 
     def _restart(self, rng: np.random.Generator, start: dict[str, Array], where: Array) -> None:
         self._start(rng, start, where)
@@ -212,8 +223,8 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
         """The last observation and info of the episodes that end in this step."""
         observations = np.full(self.num_envs, None, object)
         for copy in np.flatnonzero(ended):
-            x, mode = self._stepper.x[copy].copy(), self._stepper.modes[copy]
-            observations[copy] = self._observe(x, mode)
+            x, mode = self._stepper.outputs[copy].copy(), self._stepper.reports[copy]
+            observations[copy] = self._observe(x, mode, int(copy))
         return {
             "final_obs": observations,
             "_final_obs": ended.copy(),

@@ -23,6 +23,7 @@ class Viewer:
         self._stepper = stepper
         self._fps = fps
         self._steps: deque[tuple[Array, Array, Array]] = deque(maxlen=window)
+        self._readings: deque[tuple[Array, Array]] = deque(maxlen=window)
         self._clock = 0
         self._episode_starts = np.zeros(len(stepper.x), np.int64)
         self._figure: Figure | None = None
@@ -73,10 +74,15 @@ class Viewer:
 
     def _record(self, x: Array, modes: Array, actions: Array) -> None:
         self._steps.append((x, modes, actions))
+        if not self._stepper.system.fully_observed:
+            self._readings.append(self._reading())
         self._clock += 1
 
+    def _reading(self) -> tuple[Array, Array]:
+        return self._stepper.outputs.copy(), self._stepper.reports.copy()
+
     def _draw(self, figure: Figure, copy: int) -> None:
-        from mjls_gym.envs.drawing import draw_trajectory
+        from mjls_gym.envs.drawing import draw_readings, draw_trajectory
 
         stepper = self._stepper
         elapsed = self._clock - int(self._episode_starts[copy])
@@ -97,4 +103,12 @@ class Viewer:
             n_modes=stepper.system.n_modes,
             first_step=elapsed - len(steps),
         )
-        above.set_title(f"step {elapsed}, mode {stepper.modes[copy]}", fontsize="medium", y=1)
+        title, kind = f"step {elapsed}, mode {stepper.modes[copy]}", stepper.system.sensor_kind
+        if kind != "exact":
+            readings = [*self._readings, self._reading()][-len(steps) - 1 :]
+            outputs = np.array([y[copy] for y, _ in readings])
+            reports = np.array([report[copy] for _, report in readings])
+            draw_readings(above, stepper.system, outputs, reports, elapsed - len(steps))
+            remarks = {"hidden": "hidden", "state_sensor": "dots are the measured outputs"}
+            title += f" ({remarks.get(kind, f'reported as {reports[-1]}, in the top strip')})"
+        above.set_title(title, fontsize="medium", y=1)

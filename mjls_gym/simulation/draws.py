@@ -38,6 +38,12 @@ def mode_thresholds(probabilities: Array) -> Array:
     return np.ascontiguousarray((cumulative / cumulative[..., -1:])[..., :-1])
 
 
+def draw_from_rows(thresholds: Array, rows: Array, rng: np.random.Generator) -> Array:
+    """For each entry of `rows`, a draw from the law in that row of `thresholds`."""
+    reached = rng.random(rows.shape)[..., None] >= thresholds.take(rows, axis=0)
+    return np.asarray(reached.sum(axis=-1, dtype=rows.dtype))
+
+
 def symmetric_root(matrices: Array) -> Array:
     """The symmetric square root of each matrix: unlike other factors, it is the same everywhere."""
     values, vectors = np.linalg.eigh(matrices)

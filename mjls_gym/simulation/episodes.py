@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ class Episodes:
 
     All is zero after an episode's end. The step on which an episode diverged is left out, since an
     environment alters its state and cost. The arrays may be views in any memory order.
+    With sensors, `states` and `modes` are what those report, so `states` is (T + 1, N, outputs).
 
     Attributes:
         states: (T + 1, N, states).
@@ -55,3 +56,11 @@ def end_at_limit(
         array[erased] = 0
     steps = int(lengths.sum() + diverged.sum())
     return Episodes(states, modes, actions, draws, costs, lengths, diverged, steps)
+
+
+def as_reported(episodes: Episodes, outputs: Array, reports: Array) -> Episodes:
+    """`episodes` with what the sensors report in place of the true states and modes."""
+    if episodes.diverged.any():
+        seen = np.arange(len(reports))[:, None] <= episodes.lengths
+        outputs, reports = np.where(seen[:, :, None], outputs, 0), reports * seen
+    return replace(episodes, states=outputs, modes=reports)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mjls_gym.arrays import Array
-from mjls_gym.simulation.episodes import Episodes, end_at_limit
+from mjls_gym.simulation.episodes import Episodes, as_reported, end_at_limit
 from mjls_gym.system import JumpSystem
 
 
@@ -27,21 +27,34 @@ def rollout(
     modes: Array,
     normals: Array,
     limit: float = np.inf,
+    reports: Array | None = None,
 ) -> Episodes:
     """Episodes from `starts` (N, states) along `modes` (T + 1, N).
 
-    `normals` (T, N, inputs + noise sources) holds the exploration, then the process noise.
+    `normals` (T, N, inputs + noise sources) holds the exploration, then the process noise. Under
+    a state sensor the sensor noise follows, and there is a further step, for the last output.
+    `reports` (T + 1, N) are the reported modes, by default the true ones.
     """
-    horizon, count, _ = normals.shape
-    draws, noise = np.split(normals.copy(), [system.n_inputs], axis=2)
+    horizon, count = len(modes) - 1, len(starts)
+    reports = modes if reports is None else reports
+    ends = np.cumsum([system.n_inputs, system.noise_matrix.shape[2]])
+    draws, noise, sensor_noise = np.split(normals.copy(), ends, axis=2)
+    draws = draws[:horizon]
     sigma = np.broadcast_to(sigma, gains.shape[:2])
     states = np.empty((horizon + 1, count, system.n_states))
     actions, costs = np.empty(draws.shape), np.empty((horizon, count))
     states[0] = starts
+
+    def output(t: int) -> Array:
+        if system.state_sensor is None:
+            return np.asarray(states[t])
+        C, F = system.state_sensor[modes[t]], system.sensor_noise_matrix[modes[t]]
+        return np.asarray(_times(C, states[t]) + _times(F, sensor_noise[t]))
+
     with np.errstate(over="ignore", invalid="ignore"):
         for t, mode in enumerate(modes[:-1]):
-            x = states[t]
-            u = actions[t] = sigma[mode] * draws[t] - _times(gains[mode], x)
+            x, report = states[t], reports[t]
+            u = actions[t] = sigma[report] * draws[t] - _times(gains[report], output(t))
             costs[t] = (x * _times(system.Q[mode], x)).sum(1)
             costs[t] += (u * _times(system.R[mode], u)).sum(1)
             if system.N.any():
@@ -49,7 +62,10 @@ def rollout(
             states[t + 1] = _times(system.A[mode], x) + _times(system.B[mode], u)
             if noise.size:
                 states[t + 1] += _times(system.noise_matrix[mode], noise[t])
-    return end_at_limit(states, modes.copy(), actions, draws, costs, limit)
+    episodes = end_at_limit(states, modes.copy(), actions, draws, costs, limit)
+    if system.fully_observed:
+        return episodes
+    return as_reported(episodes, np.array([output(t) for t in range(horizon + 1)]), reports.copy())
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

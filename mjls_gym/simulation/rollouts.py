@@ -1,4 +1,9 @@
-"""Compiled rollouts of a linear Gaussian policy."""
+"""Compiled rollouts of a linear Gaussian policy on what the sensors report.
+
+The kernels know no sensors. Under an inexact mode sensor, each pair of a report and a true mode is
+one of their modes, with the gain of the first and the plant of the second. Under a state sensor,
+u = -K(Cx + Fv) is a gain on the state with further sources of noise.
+"""
 
 from __future__ import annotations
 
@@ -9,26 +14,41 @@ from numpy.typing import DTypeLike
 
 from mjls_gym.arrays import Array
 from mjls_gym.simulation.draws import StartDistribution, mode_thresholds, symmetric_root
-from mjls_gym.simulation.episodes import Episodes, end_at_limit
+from mjls_gym.simulation.episodes import Episodes, as_reported, end_at_limit
 from mjls_gym.simulation.kernels import random_numbers, simd, tiles
 from mjls_gym.simulation.kernels.rollouts import roll_lanes, roll_rows, rolls_in_lanes
+from mjls_gym.simulation.sensors import Sensors
 from mjls_gym.simulation.workspace import Workspace, aligned
-from mjls_gym.system import JumpSystem, refuse_sensors
+from mjls_gym.system import JumpSystem
 
 # The closed loop as the kernels take it: their `maps` and `weights`.
 Loop = tuple[Array, Array]
+# The loops of all pairs of a report and a mode may hold this many numbers: 256 MiB in float64.
+_MOST_PAIR_NUMBERS = 2**25
+
+
+def fits_in_memory(system: JumpSystem) -> bool:
+    """Whether a `Simulator` can hold a closed loop for each pair of a report and a mode."""
+    pairs, size = int(_possible_pairs(system).sum()), system.n_states + system.n_inputs
+    numbers = pairs * 2 * size * (size + system.noise_matrix.shape[2])
+    return pairs == system.n_modes or numbers <= _MOST_PAIR_NUMBERS
 
 
 class Simulator:
     """Rolls one system out, a chunk of episodes at a time. Threads may share it."""
 
     def __init__(self, system: JumpSystem, state_limit: float) -> None:
-        refuse_sensors(system, "A compiled rollout")
         self._system, self._limit = system, state_limit
         n, d, k = system.B.shape
-        # A step draws a normal number for each input, then one for each source of noise.
-        self._sources: int = k + system.noise_matrix.shape[2]
-        self.lanes = rolls_in_lanes(n, d, k, self._sources)
+        self._sensors = Sensors(system)
+        # A step draws a normal number for each input, then for each source of process noise, then
+        # for each source of sensor noise.
+        self._first_sensor_source: int = k + system.noise_matrix.shape[2]
+        self._sources: int = self._first_sensor_source + self._sensors.sources
+        possible = _possible_pairs(system)
+        self._pair_reports, self._pair_modes = np.nonzero(possible)
+        self._pair_numbers = (possible.cumsum().reshape(possible.shape) - 1).astype(np.int32)
+        self.lanes = rolls_in_lanes(len(self._pair_modes), d, k, self._sources)
         self._thresholds = mode_thresholds(system.transition)
         self._starts = StartDistribution(system, _scaled_factor(system.initial_moment[None])[0])
 
@@ -42,23 +62,36 @@ class Simulator:
         else:
             self._cost_factor = _scaled_factor(stage)
             self._weights = np.hstack([np.zeros((n, 2 * d + k)), np.ones((n, d + k))])
+        self._cost_factor = self._cost_factor[self._pair_modes]
+        self._weights = self._weights[self._pair_modes]
 
     def numbers_per_step(self) -> int:
         """How many numbers a rollout stores for each step."""
         return self._system.n_states + self._system.n_inputs + self._sources + 2
 
     def close_loop(self, gains: Array, sigma: Array, dtype: DTypeLike) -> Loop:
-        """The loop under u = -gains[mode] @ x + sigma[mode] * draw; `sigma` is (modes, inputs)."""
-        system = self._system
-        n, d, k = system.B.shape
+        """The loop under u = -gains[mode] @ x + sigma[mode] * draw, with x and mode as reported.
+
+        `gains` has the system's `gains_shape`, and `sigma` is (signals, inputs).
+        """
+        system, v = self._system, self._system.n_states + self._first_sensor_source
+        n, d, k = len(self._pair_modes), system.n_states, system.n_inputs
+        modes: Array | slice = slice(None)  # A view, where the pairs are the modes themselves.
+        if system.sensor_kind not in ("exact", "state_sensor"):
+            modes = self._pair_modes
+            gains, sigma = gains[self._pair_reports], sigma[self._pair_reports]
         outputs = self._weights.shape[1] - d
         maps = np.zeros((n, outputs, d + self._sources))
         action = maps[:, d : d + k]
-        action[:, :, :d] = -gains
+        if system.state_sensor is None:
+            action[:, :, :d] = -gains
+        else:
+            action[:, :, :d] = -gains @ system.state_sensor
+            action[:, :, v:] = -gains @ system.sensor_noise_matrix
         action[:, range(k), range(d, d + k)] = sigma
-        maps[:, :d] = system.B @ action
-        maps[:, :d, :d] += system.A
-        maps[:, :d, d + k :] = system.noise_matrix
+        maps[:, :d] = system.B[modes] @ action
+        maps[:, :d, :d] += system.A[modes]
+        maps[:, :d, d + k : v] = system.noise_matrix[modes]
         maps[:, d + k :] = self._cost_factor[:, :, d:] @ action
         maps[:, d + k :, :d] += self._cost_factor[:, :, :d]
         with np.errstate(over="ignore"):  # Gains past float32 show as a divergence.
@@ -76,20 +109,41 @@ class Simulator:
         starts = self._starts.states(count, rng)
         generator_state = random_numbers.new_state(rng)
 
-        modes = workspace.array("modes", (horizon + 1, count), np.int32)
-        modes[0] = self._starts.modes(count, rng)
-        size, block = horizon * count * self._sources, 2 * random_numbers.STREAMS
+        # A delayed report needs the mode before the start, and the last output needs its noise.
+        kind = self._system.sensor_kind
+        before, steps = int(kind == "delayed"), horizon + (kind == "state_sensor")
+        chain = workspace.array("modes", (before + horizon + 1, count), np.int32)
+        chain[0] = self._starts.modes(count, rng)
+        size, block = steps * count * self._sources, 2 * random_numbers.STREAMS
         normals = workspace.array("normals", (math.ceil(size / block) * block,), loop[0].dtype)
-        random_numbers.fill_modes_and_normals(generator_state, self._thresholds, modes, normals)
-        normals = self._time_first(normals[:size], horizon, count)
-        return self.roll(loop, starts, modes, normals, workspace)
+        random_numbers.fill_modes_and_normals(generator_state, self._thresholds, chain, normals)
+        normals = self._time_first(normals[:size], steps, count)
+        modes = chain[before:]
+        reports = self._sensors.reports(modes, chain[:-1], rng)
+        return self.roll(loop, starts, modes, normals, workspace, reports)
 
     def roll(
+        self, loop: Loop, starts: Array, modes: Array, normals: Array, workspace: Workspace,
+        reports: Array | None = None,
+    ) -> Episodes:  # fmt: skip
+        """The episodes that given random numbers lead to, as `plain.rollout` takes them."""
+        if self._system.fully_observed:
+            return self._roll_pairs(loop, starts, modes, normals, workspace)
+        reports = modes if reports is None else reports
+        pairs = self._pair_numbers.take(reports * self._system.n_modes + modes)
+        episodes = self._roll_pairs(loop, starts, pairs, normals[: len(modes) - 1], workspace)
+        outputs = episodes.states
+        if self._system.state_sensor is not None:
+            v = normals[:, :, self._first_sensor_source :]
+            outputs = self._sensors.outputs(outputs, modes, v).astype(outputs.dtype)
+        return as_reported(episodes, outputs, reports)
+
+    def _roll_pairs(
         self, loop: Loop, starts: Array, modes: Array, normals: Array, workspace: Workspace
     ) -> Episodes:
-        """The episodes that given random numbers lead to, as `plain.rollout` takes them."""
+        """The episodes of the true state, along the kernels' `modes`."""
         horizon, count, _ = normals.shape
-        n, d, k = self._system.B.shape
+        n, d, k = len(self._pair_modes), self._system.n_states, self._system.n_inputs
         dtype = loop[0].dtype
 
         def buffer(name: str, steps: int, size: int) -> Array:
@@ -119,6 +173,17 @@ class Simulator:
         if self.lanes:
             return flat.reshape(steps, -1, count).swapaxes(1, 2)
         return flat.reshape(steps, count, -1)
+
+
+def _possible_pairs(system: JumpSystem) -> Array:
+    """(signals, modes), true where that report can occur in that mode."""
+    if isinstance(system.mode_sensor, np.ndarray):
+        return system.mode_sensor.T > 0
+    if system.mode_sensor == "delayed":
+        return system.transition > 0
+    if system.mode_sensor == "hidden":
+        return np.ones((1, system.n_modes), bool)
+    return np.eye(system.n_modes, dtype=bool)
 
 
 def _scaled_factor(matrices: Array) -> Array:

@@ -9,10 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mjls_gym.arrays import Array, positive
-from mjls_gym.simulation.draws import StartDistribution, mode_thresholds, symmetric_root
+from mjls_gym.simulation.draws import (
+    StartDistribution,
+    draw_from_rows,
+    mode_thresholds,
+    symmetric_root,
+)
 from mjls_gym.simulation.kernels.step import FLOAT32_MAX as FLOAT32_MAX
 from mjls_gym.simulation.kernels.step import all_finite, step_copies
-from mjls_gym.system import JumpSystem, refuse_sensors
+from mjls_gym.simulation.sensors import Sensors
+from mjls_gym.system import JumpSystem
 
 # Far beyond the transients of a stable loop, while squares of the limit still fit in float32.
 _LIMIT_OVER_SCALE = 1e6
@@ -50,22 +56,32 @@ class Stepper:
     fixes the modes and the noise. Copy an attribute to keep it past the next step.
 
     Attributes:
-        x: (copies, states). A state that passes `state_limit` is clipped to it.
-        modes: (copies,).
+        x: (copies, states), the true state. One that passes `state_limit` is clipped to it.
+        modes: (copies,), the true mode, in which the next action will be taken.
+        outputs: (copies, outputs), what is reported of the state. Without a state sensor it is `x`.
+        reports: (copies,), what is reported of the mode. If that is exact, it is `modes`.
+        previous_modes: (copies,), the mode of the step before. It is -1 at the start, except under
+            a delayed mode, and is not kept for a fully observed system.
         rewards: (copies,), minus the last step's cost, with `divergence_cost` where it diverged.
         diverged: (copies,), true where the last step passed the limit.
         listeners: Each is called at every step with new arrays: the states and modes in which
-            the actions were taken, and the actions.
+            the actions were taken, and the actions. The attributes are still those before the step.
     """
 
     def __init__(self, system: JumpSystem, copies: int, state_limit: float | None = None) -> None:
-        refuse_sensors(system, "Stepping")
         self.system = system
         if state_limit is None:
             state_limit = default_state_limit(system)
         self.state_limit = positive("state_limit", state_limit, most=FLOAT32_MAX)
         self.x = np.zeros((copies, system.n_states))
         self.modes = np.zeros(copies, np.int64)
+        self.previous_modes = np.full(copies, -1, np.int64)
+        self.outputs, self.reports = self.x, self.modes
+        if system.state_sensor is not None:
+            self.outputs = np.zeros((copies, system.n_outputs))
+        elif not system.fully_observed:
+            self.reports = np.zeros(copies, np.int64)
+        self._sensors = None if system.fully_observed else Sensors(system)
         self.rewards = np.zeros(copies)
         self.diverged = np.zeros(copies, bool)
         self.listeners: list[Callable[[Array, Array, Array], None]] = []
@@ -81,12 +97,43 @@ class Stepper:
         if copies >= _UNROLL_FROM_COPIES and max(d + k, n, sources) <= _UNROLL_UP_TO_SIZE:
             self._sizes = tuple((0,) * size for size in (d, k, sources, n))
 
-    def start(self, rng: np.random.Generator, where: Array | None = None) -> None:
-        """Draw the first state and mode of every copy, or of those in the boolean mask `where`."""
+    def start(
+        self,
+        rng: np.random.Generator,
+        where: Array | None = None,
+        *,
+        x: Array | None = None,
+        mode: Array | None = None,
+    ) -> None:
+        """Draw the first state and mode of every copy, or of those in the boolean mask `where`.
+
+        `x` and `mode`, with a row for every copy, replace the draws from the laws of the start.
+        Those are still made, so that the noise stays the same. Like `initial_mode`, `mode` is the
+        first reported mode if the mode is delayed.
+        """
         rows = slice(None) if where is None else np.flatnonzero(where)
         count = len(self.modes[rows])
-        self.x[rows] = self._starts.states(count, rng)
-        self.modes[rows] = self._starts.modes(count, rng)
+        drawn_x, drawn_modes = self._starts.states(count, rng), self._starts.modes(count, rng)
+        self.x[rows] = drawn_x if x is None else x[rows]
+        self.modes[rows] = drawn_modes if mode is None else mode[rows]
+        if self._sensors is None:
+            return
+        self.previous_modes[rows] = -1
+        if self.system.sensor_kind == "delayed":
+            self.previous_modes[rows] = self.modes[rows]
+            self.modes[rows] = draw_from_rows(self._thresholds, self.modes[rows], rng)
+        self.sense(rng, rows)
+
+    def sense(self, rng: np.random.Generator, rows: Array | slice = slice(None)) -> None:
+        """Read the sensors of these copies anew. Call it after assigning to `x` or `modes`."""
+        if self._sensors is None:
+            return
+        modes = self.modes[rows]
+        if self.outputs is self.x:
+            self.reports[rows] = self._sensors.reports(modes, self.previous_modes[rows], rng)
+        else:
+            v = rng.standard_normal((len(modes), self._sensors.sources))
+            self.outputs[rows] = self._sensors.outputs(self.x[rows], modes, v)
 
     def step(self, actions: ArrayLike, rng: np.random.Generator) -> int:
         """Apply `actions`, (copies, inputs), and return the number of copies that diverged.
@@ -113,11 +160,16 @@ class Stepper:
             record = (self.x.copy(), self.modes.copy(), self._actions.copy())
             for listener in self.listeners:
                 listener(*record)
-        return step_copies(
+        if self._sensors is not None:
+            self.previous_modes[:] = self.modes
+        diverged = step_copies(
             self._sizes, self._maps, self._thresholds, self.state_limit, self._divergence_cost,
             self.x, self.modes, self._actions, self._noise, self._uniform, self.rewards,
             self.diverged,
         )  # fmt: skip
+        if self._sensors is not None:
+            self.sense(rng)
+        return diverged
 
 
 def as_actions(value: ArrayLike, shape: tuple[int, ...]) -> Array:

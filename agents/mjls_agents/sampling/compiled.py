@@ -13,7 +13,7 @@ from mjls_agents.sampling.threads import ordered_map
 from mjls_gym.envs import JumpEnv, JumpVectorEnv
 from mjls_gym.simulation.episodes import Episodes
 from mjls_gym.simulation.kernels.jit import JIT_ENABLED, thread_count
-from mjls_gym.simulation.rollouts import Simulator
+from mjls_gym.simulation.rollouts import Simulator, fits_in_memory
 from mjls_gym.simulation.workspace import Workspace
 
 # The chunks in flight share this much memory, even if that leaves cores idle.
@@ -25,12 +25,15 @@ _LEAST_NUMBERS_FOR_THREADS = 200_000
 def is_transparent(env: Env) -> bool:
     """Whether `env` is ours, under nothing but what `gym.make` adds, and the compiler is on.
 
-    A subclass or any other wrapper could change what happens, so it is stepped.
+    A subclass or any other wrapper could change what happens, so it is stepped. So is a very
+    large system with a delayed mode or a detector.
     """
     known = (JumpEnv, JumpVectorEnv, TimeLimit, OrderEnforcing, PassiveEnvChecker)
-    return JIT_ENABLED and all(
+    unaltered = all(
         type(layer) in known and not {"step", "reset"} & vars(layer).keys() for layer in layers(env)
     )
+    inner: Any = env.unwrapped
+    return JIT_ENABLED and unaltered and fits_in_memory(inner.system)
 
 
 class CompiledSampler(Sampler):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
@@ -21,7 +21,10 @@ Env = gym.Env[Any, Any] | VectorEnv[Any, Any, Any]
 class Spaces:
     """Sizes and declared settings.
 
+    The modes and the states are those of the observations: with sensors, what they report.
+
     Attributes:
+        sensor_kind: Which sensor the environment declares, as in `JumpSystem.sensor_kind`.
         action_scale: (inputs,), half the width of the action box; 1 where that is unbounded.
         time_limit: The longest episode, if there is a known limit.
         gamma: The environment's discount, or 0.99 if it names none.
@@ -34,6 +37,7 @@ class Spaces:
     action_scale: Array
     time_limit: int | None = None
     gamma: float = 0.99
+    sensor_kind: str = field(default="exact", kw_only=True)
     gain_mask: Array | None = None
 
     @property
@@ -61,6 +65,11 @@ def describe(env: Env) -> Spaces:
             'Use gym.make("MJLS-small-v0"), or gym.make("MJLS-v0", system=...).'
         )
     parts = observations.spaces if isinstance(observations, Dict) else {}
+    if "history" in parts:
+        raise ValueError(
+            "These learners cannot use history: make the environment without it. It is for "
+            "neural policies, such as those of Stable-Baselines3."
+        )
     x, mode = parts.get("x"), parts.get("mode")
     if not (isinstance(x, Box) and len(x.shape) == 1 and isinstance(mode, Discrete)) or mode.start:
         raise ValueError(
@@ -75,6 +84,7 @@ def describe(env: Env) -> Spaces:
         x.shape[0],
         actions.shape[0],
         action_scale=np.where(np.isfinite(scale) & (scale > 0), scale, 1.0),
+        sensor_kind=_sensor_kind(env),
         time_limit=_time_limit(env),
         gamma=_declared(env, "gamma") or Spaces.gamma,
         gain_mask=_declared(env, "gain_mask"),
@@ -88,6 +98,14 @@ def _declared(env: Env, name: str) -> Any:
     if isinstance(inner, AsyncVectorEnv):
         return inner.get_attr(name)[0] if inner.call("has_wrapper_attr", name)[0] else None
     return getattr(inner, name, None)
+
+
+def _sensor_kind(env: Env) -> str:
+    """Only which sensor there is: its matrices are part of the model."""
+    if _declared(env, "state_sensor") is not None:
+        return "state_sensor"
+    sensor = _declared(env, "mode_sensor")
+    return "exact" if sensor is None else sensor if isinstance(sensor, str) else "detector"
 
 
 def _time_limit(env: Env) -> int | None:
