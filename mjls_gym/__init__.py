@@ -9,7 +9,8 @@ from mjls_gym.evaluation import evaluate
 from mjls_gym.files import load_system, save_system
 from mjls_gym.statespace import from_state_space
 from mjls_gym.system import JumpSystem
-from mjls_gym.theory.closed_loop import cost, gradient, spectral_radius
+from mjls_gym.theory.closed_loop import spectral_radius
+from mjls_gym.theory.costs import cost, gradient
 from mjls_gym.theory.riccati import solve
 from mjls_gym.theory.stabilise import UnstabilisableError
 from mjls_gym.theory.structured import solve_structured

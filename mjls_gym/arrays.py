@@ -80,6 +80,15 @@ def per_mode(name: str, value: object, shape: tuple[int, int, int], meaning: str
     return np.broadcast_to(array, shape).copy()
 
 
+def times_mode(matrices: Array, modes: Array, vectors: Array) -> Array:
+    """matrices[mode] @ vector for each row, without a copy of the matrix for each."""
+    products = np.empty((*modes.shape, matrices.shape[1]))
+    for mode, matrix in enumerate(matrices):
+        rows = modes == mode
+        products[rows] = vectors[rows] @ matrix.T
+    return products
+
+
 def _first(bad: Array) -> str:
     """Where the first true entry of `bad` is, in words."""
     index = [int(i) for i in np.argwhere(bad)[0]]

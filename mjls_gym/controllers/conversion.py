@@ -26,6 +26,8 @@ from mjls_gym.controllers.protocol import Controller
 from mjls_gym.controllers.wrappers import read_wrapping
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.closed_loop import as_gains
+from mjls_gym.theory.controllers import FilteringController, GainController
+from mjls_gym.theory.solution import Solution
 
 # The names that people give to a method that chooses an action.
 _ACTING = re.compile(r"^__call__$|^(?!_)(.*_)?(act|actions?|control|policy|predict)(_|$)")
@@ -41,6 +43,12 @@ def as_controller(
     """
     if isinstance(policy, LinearController | Adapter):
         return policy
+    if isinstance(policy, Solution):
+        policy = policy.controller
+    if isinstance(policy, GainController):
+        return LinearController(as_gains(system, policy.gains))
+    if isinstance(policy, FilteringController):
+        return ControllerAdapter(policy, system, "dict")
     if "stable_baselines3" in sys.modules:  # Otherwise no policy can be one of its models.
         from mjls_gym.controllers.sb3 import with_environment
 

@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from mjls_gym.arrays import Array
+from mjls_gym.arrays import times_mode as times_mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +78,3 @@ class LinearController:
             return None
         gains: Array = np.reshape(self.action_map.scale, (-1, 1)) * self.gains
         return gains
-
-
-def times_mode(matrices: Array, modes: Array, vectors: Array) -> Array:
-    """matrices[mode] @ vector for each row, without a copy of the matrix for each."""
-    products = np.empty((*modes.shape, matrices.shape[1]))
-    for mode, matrix in enumerate(matrices):
-        rows = modes == mode
-        products[rows] = vectors[rows] @ matrix.T
-    return products

@@ -223,7 +223,9 @@ def _cost_of_gains(system: JumpSystem, solution: Solution, gains: Array) -> Esti
     with warnings.catch_warnings(record=True, action="always") as caught:
         loop = close_loop_or_warn(system, gains, solution.P)
         if loop is not None:
-            warn_if_inaccurate("The cost", loop.relative_cost_error() + solution._relative_error)
+            warn_if_inaccurate(
+                "The cost", loop.relative_cost_error() + solution._riccati.relative_error
+            )
     cost = math.inf if loop is None else max(loop.cost(), solution.cost)
     return Estimate(cost, cost, cost, tuple(str(each.message) for each in caught), exact=True)
 

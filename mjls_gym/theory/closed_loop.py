@@ -1,4 +1,4 @@
-"""The exact cost, gradient and stability of u = −Kx + σ·(standard normal)."""
+"""The stability of u = −Kx + σ·(standard normal), and the value matrices that prove it."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mjls_gym.arrays import Array, per_mode, real_array
+from mjls_gym.arrays import ArgumentError, Array, per_mode, real_array
 from mjls_gym.system import JumpSystem, check_system, least_eigenvalues, refuse_sensors
 from mjls_gym.theory.basis import USER_BASIS, Basis, in_decimals
+from mjls_gym.theory.lifting import Lifting
 from mjls_gym.theory.lyapunov import ACCURACY, LyapunovSolution, certify
 from mjls_gym.theory.moments import (
     MomentOperator,
@@ -34,74 +35,10 @@ _BEYOND_PRECISION = (
     "These gains stabilise the system, but the closed loop is so ill-conditioned that its Lyapunov "
     "equations could not be solved. Lower gamma, or use better scaled coordinates for the state."
 )
-_ENDLESS_NOISE = (
+ENDLESS_NOISE = (
     "With gamma = 1, noise that never ends makes every cost infinite. Use a gamma below 1, or "
     "no noise."
 )
-
-
-def cost(system: JumpSystem, gains: ArrayLike, sigma: float = 0.0) -> float:
-    """The exact discounted cost of the policy u = −gains[mode] @ x + sigma·(standard normal).
-
-    Args:
-        system: The problem.
-        gains: (modes, inputs, states), or one matrix for every mode.
-        sigma: The standard deviation of the exploration noise on each input.
-
-    Returns:
-        The cost. It is infinite unless γ·`spectral_radius` < 1, and at γ = 1 under lasting noise.
-
-    Warns:
-        UserWarning: If the relative error may exceed 1e-6, with its size. Also if the loop could
-            be proved neither stable nor unstable; the cost is then given as infinite.
-
-    Raises:
-        ValueError: If an argument is malformed, or the loop is stable but too ill-conditioned for
-            any digit of its cost to be found.
-
-    Example:
-        >>> from mjls_gym import JumpSystem, cost
-        >>> system = JumpSystem(A=2, B=1, Q=1, R=1, transition=1, gamma=1, initial_covariance=1)
-        >>> round(cost(system, 1.5), 6), cost(system, 0.5)
-        (4.333333, inf)
-    """
-    sigma = _sigma(sigma)
-    loop = close_loop_or_warn(system, as_gains(system, gains))
-    if loop is None:
-        return np.inf
-    warn_if_inaccurate("The cost", loop.relative_cost_error(sigma))
-    return loop.cost(sigma)
-
-
-def gradient(system: JumpSystem, gains: ArrayLike, sigma: float = 0.0) -> tuple[Array, float]:
-    """The exact derivatives of `cost` by the gains and by the exploration noise.
-
-    Args:
-        system: The problem.
-        gains: Stabilising gains, (modes, inputs, states), or one matrix for every mode.
-        sigma: The standard deviation of the exploration noise on each input.
-
-    Returns:
-        The pair (∂C/∂K, ∂C/∂σ), the first of shape (modes, inputs, states).
-
-    Warns:
-        UserWarning: If the factors of the gradient may have a relative error above 1e-6.
-
-    Raises:
-        ValueError: If an argument is malformed, or the cost is not finite.
-
-    Example:
-        >>> from mjls_gym import JumpSystem, gradient
-        >>> system = JumpSystem(A=2, B=1, Q=1, R=1, transition=1, gamma=1, initial_covariance=1)
-        >>> by_gains, by_sigma = gradient(system, 2, sigma=0)
-        >>> round(by_gains.item(), 6), by_sigma
-        (4.0, 0.0)
-    """
-    sigma = _sigma(sigma)
-    loop = finite_loop(system, gains, sigma)
-    by_gains, relative_error = loop.gradient(sigma)
-    warn_if_inaccurate("The gradient", relative_error)
-    return by_gains, _total(visits(system), 2 * sigma * diagonals(loop.H).sum(axis=1))
 
 
 def spectral_radius(system: JumpSystem, gains: ArrayLike | None = None) -> float:
@@ -110,8 +47,8 @@ def spectral_radius(system: JumpSystem, gains: ArrayLike | None = None) -> float
     In the long run E|x|² grows by this factor in a step: below 1 is mean-square stable.
 
     Args:
-        system: The problem. Only A, B and the transition matrix matter.
-        gains: (modes, inputs, states), or one matrix for every mode. Zero by default.
+        system: The problem. Only A, B, the transition matrix and the sensors matter.
+        gains: On what is reported, as for `cost`. Zero by default.
 
     Returns:
         The radius, proved right to 1e-7 (relative, for a radius above 1).
@@ -131,13 +68,19 @@ def spectral_radius(system: JumpSystem, gains: ArrayLike | None = None) -> float
     return trusted_value(radius_bounds(system, gains))
 
 
-def radius_bounds(system: JumpSystem, gains: ArrayLike | None = None) -> Radius:
+def radius_bounds(
+    system: JumpSystem, gains: ArrayLike | None = None, tolerance: float = RADIUS_TOLERANCE
+) -> Radius:
     """`spectral_radius` with its proved bounds, and without a warning."""
     check_system(system)
     if gains is None:
-        return bound_radius(MomentOperator(system.A, system.transition))
-    gains = as_gains(system, gains)
-    return bound_radius(MomentOperator.of_feedback(system.A, system.B, gains, system.transition))
+        return bound_radius(MomentOperator(system.A, system.transition), tolerance)
+    gains, lifting = as_gains(system, gains), Lifting.of(system)
+    lifted = lifting.system
+    operator = MomentOperator.of_feedback(
+        lifted.A, lifted.B, lifting.gains(gains), lifted.transition
+    )
+    return bound_radius(operator, tolerance, lifting.phases)
 
 
 def trusted_value(radius: Radius) -> float:
@@ -168,11 +111,14 @@ class ClosedLoop:
 
     `value` holds the value matrices in the basis in which they were solved for. Whatever could
     cancel is computed there, and is called local. All else is in the user's coordinates.
+
+    `input_noise`, (modes, inputs, sources), is what a noisy sensor adds to the input.
     """
 
     system: JumpSystem
     gains: Array
     value: LyapunovSolution
+    input_noise: Array | None = None
 
     @property
     def basis(self) -> Basis:
@@ -267,13 +213,15 @@ class ClosedLoop:
         """The cost that local value matrices P give to the start and to all later noise."""
         system = self.system
         start = float(system.initial_mode @ (P * self._local_start).sum(axis=(1, 2)))
-        if not (sigma or self._local_noise.size):
+        if not (sigma or self._local_noise.size or self.input_noise is not None):
             return start
         ahead, B = expected(system.gamma * system.transition, P), self._local_B
         each_step = (ahead @ self._local_noise * self._local_noise).sum(axis=(1, 2))
         if sigma:
             each_step += sigma**2 * diagonals(R + transposed(B) @ ahead @ B).sum(axis=1)
-        return start + _total(visits(system), each_step)
+        if (E := self.input_noise) is not None:
+            each_step += ((R + transposed(B) @ ahead @ B) @ E * E).sum(axis=(1, 2))
+        return start + total(visits(system), each_step)
 
     def chi(self, sigma: float = 0.0) -> Array:
         """The blocks of the paper's χ, Σ γᵗ E[xₜxₜᵀ 1(ωₜ = i)], as (modes, states, states)."""
@@ -289,9 +237,11 @@ class ClosedLoop:
     def _local_chi(self, sigma: float) -> tuple[Array, LyapunovSolution]:
         system, M = self.system, self.value.solver.operator.M
         noise = np.concatenate([self._local_noise, sigma * self._local_B], axis=2)
+        if self.input_noise is not None:
+            noise = np.concatenate([noise, self._local_B @ self.input_noise], axis=2)
         counts = np.where(noise.any(axis=(1, 2)), visits(system), 0.0)
         if np.isinf(counts).any():
-            raise ValueError(_ENDLESS_NOISE)
+            raise ValueError(ENDLESS_NOISE)
         backward = system.gamma * system.transition.T
         source = system.initial_mode[:, None, None] * self._local_start
         source += expected(backward, counts[:, None, None] * noise @ transposed(noise))
@@ -308,9 +258,18 @@ class ClosedLoop:
 
 
 def as_gains(system: JumpSystem, gains: ArrayLike, name: str = "gains") -> Array:
-    refuse_sensors(system, "The exact theory of gains")
-    shape = (system.n_modes, system.n_inputs, system.n_states)
-    return per_mode(name, gains, shape, "inputs, states")
+    """A user's gains on what is reported, in the system's `gains_shape`."""
+    check_system(system)
+    if system.fully_observed:
+        return per_mode(name, gains, system.gains_shape, "inputs, states")
+    try:
+        return per_mode(name, gains, system.gains_shape, "inputs, outputs")
+    except ArgumentError as error:
+        raise ArgumentError(
+            f"{error} This system has sensors, and its gains act on what they report. The gains "
+            "of solve(system) may need more than that: its `controller` runs them.",
+            name,
+        ) from None
 
 
 def close_loop(system: JumpSystem, gains: Array, guess: Array | None = None) -> ClosedLoop | None:
@@ -322,14 +281,22 @@ def close_loop(system: JumpSystem, gains: Array, guess: Array | None = None) -> 
 
 
 def close_loop_or_warn(
-    system: JumpSystem, gains: Array, guess: Array | None = None
+    system: JumpSystem,
+    gains: Array,
+    guess: Array | None = None,
+    *,
+    phases: int = 1,
+    stacklevel: int = 3,
 ) -> ClosedLoop | None:
-    """`close_loop` for a verdict that the user sees: None is proved too, or is warned of."""
+    """`close_loop` for a verdict that the user sees: None is proved too, or is warned of.
+
+    `phases` steps of a lifted `system` are one step of the user's.
+    """
     stable, loop = _verdict_and_loop(system, gains, guess)
     if stable is not None:
         return loop
     for tolerance in (_COARSE_TOLERANCE, RADIUS_TOLERANCE, MARGIN):
-        radius = bound_radius(discounted_operator(system, gains), tolerance)
+        radius = bound_radius(discounted_operator(system, gains), tolerance, phases)
         if radius.lower >= 1 - MARGIN:
             return None
         if radius.upper < 1:
@@ -339,7 +306,7 @@ def close_loop_or_warn(
     warnings.warn(
         "It could not be decided whether these gains stabilise the system: γ × spectral radius "
         f"lies between {radius.lower:.13g} and {radius.upper:.13g}. They are treated as unstable.",
-        stacklevel=3,
+        stacklevel=stacklevel,
     )
     return None
 
@@ -357,17 +324,22 @@ def finite_loop(system: JumpSystem, gains: ArrayLike, sigma: float = 0.0) -> Clo
     gains = as_gains(system, gains)
     loop = close_loop_or_warn(system, gains)
     if loop is None:
-        raise ValueError(
-            f"These gains do not stabilise the system: γ × spectral radius is "
-            f"{discounted_operator(system, gains).radius():.6g}, not below 1, so the cost is "
-            "infinite. Start from stabilising gains, such as solve(system).gains."
-        )
+        raise not_stabilising(discounted_operator(system, gains).radius())
     if np.isinf(loop.cost(sigma)):
-        raise ValueError(_ENDLESS_NOISE)
+        raise ValueError(ENDLESS_NOISE)
     return loop
 
 
+def not_stabilising(radius: float) -> ValueError:
+    return ValueError(
+        f"These gains do not stabilise the system: γ × spectral radius is {radius:.6g}, not below "
+        "1, so the cost is infinite. Start from stabilising gains, such as solve(system).gains, "
+        "or with sensors solve_structured(system).gains."
+    )
+
+
 def discounted_operator(system: JumpSystem, gains: Array) -> MomentOperator:
+    refuse_sensors(system, "State feedback")
     return MomentOperator.of_feedback(system.A, system.B, gains, system.gamma * system.transition)
 
 
@@ -414,12 +386,12 @@ def visits(system: JumpSystem) -> Array:
     return counts
 
 
-def _total(counts: Array, each_step: Array) -> float:
+def total(counts: Array, each_step: Array) -> float:
     paid = each_step > 0
     return float(counts[paid] @ each_step[paid])
 
 
-def _sigma(value: float) -> float:
+def as_sigma(value: float) -> float:
     sigma = real_array("sigma", value)
     if sigma.ndim or sigma < 0:
         raise ValueError(f"sigma is a standard deviation: one number, at least 0. Got {value!r}.")

@@ -123,6 +123,7 @@ def stable_step(system: JumpSystem, gains: ArrayLike) -> float:
         >>> round(stable_step(system, 0), 6)
         0.1
     """
+    refuse_sensors(system, "stable_step")
     return _half_inverse(_norm(finite_loop(system, gains).H))
 
 
@@ -175,6 +176,7 @@ def convergence_rate(system: JumpSystem, step_size: float) -> float:
         >>> round(convergence_rate(system, 0.1), 4)
         0.8028
     """
+    refuse_sensors(system, "convergence_rate")
     chi = finite_loop(system, solve_quietly(system).gains).chi()
     least = max(float(np.linalg.eigvalsh(system.R).min()), 0.0)
     return 1 - 2 * positive("step_size", step_size) * _mu(system) * least / _norm(chi)

@@ -55,8 +55,10 @@ class Radius(NamedTuple):
         return not self.upper - self.lower > RADIUS_TOLERANCE * max(self.value, 1.0)
 
 
-def bound_radius(operator: MomentOperator, tolerance: float = RADIUS_TOLERANCE) -> Radius:
-    """The spectral radius, with bounds at most `tolerance` apart if such can be proved.
+def bound_radius(
+    operator: MomentOperator, tolerance: float = RADIUS_TOLERANCE, power: int = 1
+) -> Radius:
+    """The spectral radius of a `power` of T, with bounds `tolerance` apart if such can be proved.
 
     Modes or states that only feed others make the operator block triangular, and often
     defective, which ruins computed eigenvalues. The diagonal blocks are taken one by one.
@@ -69,8 +71,8 @@ def bound_radius(operator: MomentOperator, tolerance: float = RADIUS_TOLERANCE) 
             couplings = abs(operator.M[modes]) + operator.squared_terms[modes]
             for states in strong_components(couplings.max(axis=0)):
                 block = operator.restricted(modes, states)
-                radii.append(_bisect(block, _estimate(block), tolerance))
-    return Radius(*map(float, np.max(radii, axis=0)))
+                radii.append(_bisect(block, _estimate(block), tolerance / power))
+        return Radius(*map(float, np.max(radii, axis=0) ** power))
 
 
 def _bisect(operator: MomentOperator, first: Radius, tolerance: float) -> Radius:

@@ -32,7 +32,7 @@ def constrained_reference(system: JumpSystem, subject: Any) -> Reference | None:
     if isinstance(subject, np.ndarray) and system.gain_mask is not None:
         mask = None if subject[~system.gain_mask].any() else system.gain_mask
     if mask is None:
-        mask = np.ones((system.n_inputs, system.n_states), bool)
+        mask = np.ones(system.gains_shape, bool)
     words = ["masked"] * (not mask.all()) + ["shared"] * shared
     if not words:
         return None

@@ -1,83 +1,17 @@
-"""The optimal controller: the stabilising solution of the coupled Riccati equations."""
+"""`solve`: the optimal controller under any sensor, or a bracket where the optimum is not known."""
 
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, field
-from functools import cached_property
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
-from mjls_gym.arrays import Array
-from mjls_gym.system import JumpSystem, refuse_sensors
-from mjls_gym.theory.closed_loop import (
-    ClosedLoop,
-    close_loop,
-    trusted_value,
-    warn_if_inaccurate,
-)
-from mjls_gym.theory.lyapunov import certify
-from mjls_gym.theory.moments import (
-    MomentOperator,
-    definite,
-    diagonal_matrices,
-    diagonals,
-    transposed,
-)
-from mjls_gym.theory.radius import Radius, bound_radius
-from mjls_gym.theory.stabilise import stabilise
-
-# Gains that leave a larger relative residual in the Riccati equations are not called a solution.
-_LARGEST_RESIDUAL = 1e-6
-# Policy iteration ends once a step promises to lower P by less than this share. The promise is
-# quadratic in the step, so the gains are then right to about eleven digits.
-_SETTLED = 1e-22
-# An entry of P that has fallen to this share of its first value is on its way to zero.
-_VANISHED = 1e-8
-# Far from the optimum a step only halves the gains, so this allows for sixty decades.
-_MOST_STEPS = 200
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The optimum of a `JumpSystem`. Its arrays are read-only.
-
-    Attributes:
-        gains: (modes, inputs, states); the optimal input is −gains[mode] @ x.
-        P: (modes, states, states); without noise the cost from x is xᵀ P[mode] x.
-        H: (modes, inputs, inputs); an input off the optimum by e adds eᵀ H[mode] e to the cost.
-        cost: The optimal cost.
-        residual: The largest error in the Riccati equations, over the largest entry of P.
-    """
-
-    gains: Array = field(repr=False)
-    P: Array = field(repr=False)
-    H: Array = field(repr=False)
-    cost: float
-    residual: float
-    _relative_error: float = field(repr=False)
-    _operator: MomentOperator = field(repr=False)
-
-    @property
-    def spectral_radius(self) -> float:
-        """That of the optimal closed loop, undiscounted. It warns as `spectral_radius` does."""
-        return trusted_value(self._radius)
-
-    @cached_property
-    def _radius(self) -> Radius:
-        return bound_radius(self._operator)
-
-    @cached_property
-    def _mean_square_stable(self) -> bool:
-        operator, P = self._operator, self.P
-        # P itself is usually a Lyapunov function of the undiscounted loop, which saves a solve.
-        if definite(P):
-            round_off = diagonal_matrices(operator.round_off(P, diagonals(P)))
-            if definite(P - operator(P) - round_off):
-                return True
-        return bool(certify(operator).stable)
-
+from mjls_gym.system import JumpSystem, check_system
+from mjls_gym.theory.bracket import bracket
+from mjls_gym.theory.closed_loop import warn_if_inaccurate
+from mjls_gym.theory.lifting import Signals
+from mjls_gym.theory.measured import measured_optimum
+from mjls_gym.theory.policy_iteration import solve_riccati
+from mjls_gym.theory.solution import Solution as Solution
 
 _SOLUTIONS: WeakKeyDictionary[JumpSystem, Solution] = WeakKeyDictionary()
 
@@ -88,11 +22,17 @@ def solve(system: JumpSystem) -> Solution:
     The result is kept for as long as the system lives. An input that has neither an effect nor a
     cost, such as a failed actuator without weight, gets the gain zero.
 
+    Under a delayed mode the optimum is again exact. With measured outputs the optimal controller
+    is exact, and its cost is sampled with a fixed seed. With a hidden mode or a detector nobody
+    knows the optimum: it lies between `cost`, a lower bound, and `controller_cost`.
+
     Args:
         system: The problem.
 
     Returns:
-        The optimum, with `gains`, `P`, `H`, `cost`, `spectral_radius` and `residual`.
+        A `Solution`: `cost`, `cost_error`, `reference`, `controller`, `controller_cost`,
+        `controller_error`, `gains`, `P`, `H`, `spectral_radius` and `residual`. With measured
+        outputs it also has `jump_controller` and its exact `jump_cost`.
 
     Warns:
         UserWarning: If the optimum has a finite cost only thanks to the discount. Also if the
@@ -102,6 +42,8 @@ def solve(system: JumpSystem) -> Solution:
         UnstabilisableError: If no controller stabilises the system.
         ValueError: If `system` is not a `JumpSystem`, if a singular R leaves the optimal gains
             undetermined, or if double precision can neither solve the system nor rule that out.
+            With measured outputs, also if no jump filter is stable although no state is proved
+            undetectable, or if γ = 1 and the whole state would give a finite cost under noise.
 
     Example:
         >>> from mjls_gym import JumpSystem, solve
@@ -110,66 +52,32 @@ def solve(system: JumpSystem) -> Solution:
         (1.618034, 4.236068)
     """
     solution = solve_quietly(system)
-    warn_if_inaccurate("The optimum", solution._relative_error)
-    if system.gamma < 1 and not solution._mean_square_stable:
+    warn_if_inaccurate("The optimum", solution._riccati.relative_error)
+    if system.gamma < 1 and not solution._riccati.mean_square_stable:
         warnings.warn(
             f"The optimal controller has a finite cost only thanks to the discount: its spectral "
             f"radius is {solution.spectral_radius:.6g}, so the state does not die out. For a "
             f"stable loop, raise gamma (now {system.gamma:g}) towards 1.",
             stacklevel=2,
         )
+    for caution in solution._cautions:
+        warnings.warn(caution, stacklevel=2)
     return solution
 
 
 def solve_quietly(system: JumpSystem) -> Solution:
     """`solve` without its warnings, for callers that only measure against the optimum."""
-    refuse_sensors(system, "solve")
+    check_system(system)
     if (solution := _SOLUTIONS.get(system)) is None:
-        solution = _SOLUTIONS[system] = _solution(*_policy_iteration(stabilise(system)))
+        solution = _SOLUTIONS[system] = _solve(system)
     return solution
 
 
-def _policy_iteration(loop: ClosedLoop) -> tuple[ClosedLoop, bool]:
-    """Newton's method on the Riccati equations: every iterate stabilises, and P only falls.
-
-    Returns the last loop, and whether it settled rather than being stopped by round-off.
-    """
-    floor, previous = _VANISHED * abs(diagonals(loop.P)) + np.finfo(float).tiny, np.inf
-    for _ in range(_MOST_STEPS):
-        # P falls by at least the advantage. Each state is judged on its own scale.
-        step, scale = loop.newton_step(), abs(diagonals(loop.P)) + floor
-        promised = diagonals(transposed(step) @ loop.H @ step) / scale
-        largest = promised.max()
-        if loop.basis.changed and loop.value.P.any():
-            # The diagonal of an ill-conditioned P hides the directions in which it is small.
-            largest = max(largest, loop.local_advantage().max() / abs(loop.value.P).max())
-        if largest <= _SETTLED:
-            return loop, True
-        better = close_loop(loop.system, loop.gains - step, loop.P)
-        if better is None:  # The infimum lies on the edge of the stabilising set.
-            break
-        fall, loop = diagonals(loop.P - better.P) / scale, better
-        if fall.sum() < promised.sum() / 2 and largest > previous / 2:  # Only round-off is left.
-            break
-        previous = largest
-    return loop, False
-
-
-def _solution(loop: ClosedLoop, settled: bool) -> Solution:
-    system, value, advantage = loop.system, loop.value, loop.local_advantage()
-    riccati_error = value.to_user_basis(value.residual - advantage)
-    residual = float(abs(riccati_error).max() / (abs(loop.P).max() or 1.0))
-    if not residual <= _LARGEST_RESIDUAL:
-        raise ValueError(
-            f"The Riccati equations could be solved only to a relative residual of {residual:.2g}: "
-            "the system is too close to one that cannot be stabilised for double precision. "
-            "Check B, or lower gamma."
-        )
-    cost, error = loop.cost(), max(loop.relative_cost_error(), value.relative_error())
-    if not settled and 0 < cost < np.inf:
-        # Newton's next step would save Σ Tᵏ(advantage), and all later ones at most as much again.
-        error += 2 * abs(loop.local_expectation(value.solver.solve(advantage)[0])) / cost
-    for array in (loop.gains, loop.P, loop.H):
-        array.flags.writeable = False
-    operator = MomentOperator.of_feedback(system.A, system.B, loop.gains, system.transition)
-    return Solution(loop.gains, loop.P, loop.H, cost, residual, error, operator)
+def _solve(system: JumpSystem) -> Solution:
+    if system.sensor_kind == "exact":
+        return Solution.of(solve_riccati(system))
+    if system.sensor_kind == "delayed":
+        return Solution.of(solve_riccati(system, Signals.delayed(system)))
+    # These solutions hold their system. They get a copy, or the cache would keep it alive for good.
+    solver = measured_optimum if system.sensor_kind == "state_sensor" else bracket
+    return solver(system.replace())

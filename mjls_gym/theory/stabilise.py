@@ -64,26 +64,29 @@ class UnstabilisableError(ValueError):
     """
 
 
-def stabilise(system: JumpSystem) -> ClosedLoop:
-    """A stable closed loop: close to the optimum where value iteration converges quickly."""
-    _check_uncontrolled_parts(system)
+def stabilise(system: JumpSystem, neutral: JumpSystem | None = None, phases: int = 1) -> ClosedLoop:
+    """A stable closed loop: close to the optimum where value iteration converges quickly.
+
+    A lifted system, `phases` steps of which are one of the user's, brings its own `neutral` cost.
+    """
+    _check_uncontrolled_parts(system, phases)
     gains = np.zeros_like(transposed(system.B))
     for step, (gains, P, growth) in enumerate(islice(_value_iteration(system), _FIRST_STEPS), 1):
         if step == _FIRST_STEPS and growth < _SETTLING and (loop := close_loop(system, gains, P)):
             return loop
     # The user's cost may not see an unstable state, or may see it only after a long time.
-    neutral = with_neutral_cost(system)
+    neutral = neutral or with_neutral_cost(system)
     large = discounted_operator(system, gains).unknowns > _LARGE
     for step, (gains, P, growth) in enumerate(islice(_value_iteration(neutral), _MOST_STEPS), 1):
         if step % _TEST_EVERY == 0:
             if growth >= _SETTLING:
                 if (least := _least_radius(neutral, P)) >= 1 - MARGIN:
-                    raise _unstabilisable(least)
+                    raise _unstabilisable(least**phases)
             elif loop := close_loop(system, gains):
                 return loop
         if step >= _TEST_EVERY + system.n_states and (growth < _SETTLING or not large):
             break
-    return _raise_discount(system, neutral, gains)
+    return _raise_discount(system, neutral, gains, phases)
 
 
 def _unstabilisable(radius: float) -> UnstabilisableError:
@@ -95,7 +98,7 @@ def _unstabilisable(radius: float) -> UnstabilisableError:
     )
 
 
-def _check_uncontrolled_parts(system: JumpSystem) -> None:
+def _check_uncontrolled_parts(system: JumpSystem, phases: int) -> None:
     """Raise if zeros in A and B put unstable states, or unstable modes, beyond control."""
     feeds, driven = abs(system.A).max(axis=0) > 0, abs(system.B).max(axis=(0, 2)) > 0
     for _ in range(system.n_states):
@@ -107,7 +110,7 @@ def _check_uncontrolled_parts(system: JumpSystem) -> None:
         if all(map(len, part)) and not certify(block := open_loop.restricted(*part)).stable:
             radius = bound_radius(block, MARGIN)
             if radius.lower >= 1 - MARGIN:
-                raise _unstabilisable(radius.value)
+                raise _unstabilisable(radius.value**phases)
 
 
 def _value_iteration(system: JumpSystem) -> Iterator[tuple[Array, Array, float]]:
@@ -153,7 +156,9 @@ def with_neutral_cost(system: JumpSystem) -> JumpSystem:
     return system.replace(Q=np.diag(Q), R=diagonal_matrices(np.where(R > 0, R, 1.0)), N=None)
 
 
-def _raise_discount(system: JumpSystem, neutral: JumpSystem, gains: Array) -> ClosedLoop:
+def _raise_discount(
+    system: JumpSystem, neutral: JumpSystem, gains: Array, phases: int
+) -> ClosedLoop:
     """Policy iteration on the neutral cost, at a discount that rises as the radius falls.
 
     Any gains stabilise at a discount just under the inverse of their radius. There the cost is
@@ -187,7 +192,7 @@ def _raise_discount(system: JumpSystem, neutral: JumpSystem, gains: Array) -> Cl
             gap /= _GAP_FACTOR
             radius = radius_of(gains, gap)
     if least >= 1 - MARGIN:
-        raise _unstabilisable(least)
+        raise _unstabilisable(least**phases)
     if radius < 1:
         raise ValueError(
             "This system can be stabilised, but the closed loop is too ill-conditioned to be "
@@ -195,8 +200,8 @@ def _raise_discount(system: JumpSystem, neutral: JumpSystem, gains: Array) -> Cl
         )
     raise ValueError(
         "It could not be decided in double precision whether any controller stabilises this "
-        f"system: γ × spectral radius must be below 1, and the best gains found give {radius:.9g}. "
-        "Check that B reaches every unstable state firmly, or lower gamma."
+        f"system: γ × spectral radius must be below 1, and the best gains found give "
+        f"{radius**phases:.9g}. Check that B reaches every unstable state firmly, or lower gamma."
     )
 
 
@@ -209,7 +214,7 @@ def _least_radius(neutral: JumpSystem, P: Array) -> float:
     """
     if not (np.isfinite(P).all() and P.any()):
         return 0.0
-    root = np.sqrt(neutral.Q[0].diagonal())
+    root = np.sqrt(neutral.Q[-1].diagonal())
     A, B = neutral.A * root[:, None] / root, neutral.B * root[:, None]
     values, vectors = np.linalg.eigh(expected(neutral.transition, P) / root / root[:, None])
     values, least = values / values.max(), 0.0

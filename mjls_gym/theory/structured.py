@@ -8,17 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mjls_gym.arrays import Array, count
+from mjls_gym.filters.mode import report_probabilities
 from mjls_gym.structure import Structure
-from mjls_gym.system import JumpSystem, as_mask, refuse_sensors
-from mjls_gym.theory.closed_loop import (
-    ClosedLoop,
-    as_gains,
-    close_loop,
-    discounted_operator,
-    finite_loop,
-    warn_if_inaccurate,
-)
-from mjls_gym.theory.moments import diagonals
+from mjls_gym.system import JumpSystem, as_mask, check_system
+from mjls_gym.theory.bracket import Bracket
+from mjls_gym.theory.closed_loop import ENDLESS_NOISE, as_gains, radius_bounds, warn_if_inaccurate
+from mjls_gym.theory.costs import ReportedLoop, close_reported_loop
+from mjls_gym.theory.detectability import check_detectable
+from mjls_gym.theory.lifting import fully_observed_plant
 from mjls_gym.theory.riccati import solve_quietly
 from mjls_gym.theory.stabilise import with_neutral_cost
 
@@ -39,7 +36,7 @@ class StructuredSolution:
     """A local optimum among constrained gains: better ones may exist.
 
     Attributes:
-        gains: (modes, inputs, states).
+        gains: Of the system's `gains_shape`.
         cost: Their exact cost.
     """
 
@@ -62,12 +59,13 @@ def solve_structured(
     """A local optimum among the gains that obey a mask, or are the same in every mode, or both.
 
     The problem is not convex, so this is the best of several descents. The answer depends on the
-    law of the start and on the noise, as the unconstrained one does not.
+    law of the start and on the noise, as the unconstrained one does not. With sensors these are
+    gains on what is reported, so without a mask they are the best controller without memory.
 
     Args:
         system: The problem.
-        mask: (modes, inputs, states) or one matrix, true where a gain is free. By default the
-            system's `gain_mask`, if it has one.
+        mask: Of the system's `gains_shape`, or one matrix, true where a gain is free. By default
+            the system's `gain_mask`, if it has one.
         shared: One gain for all modes, for a controller that cannot see the mode. An entry is
             then free only if the mask frees it in every mode.
         initial_gains: A first start, before the others. No start needs to stabilise.
@@ -92,12 +90,10 @@ def solve_structured(
         >>> blind.gains.round(2).ravel().tolist(), blind.cost > solve(system).cost
         ([0.59, 0.59], True)
     """
-    refuse_sensors(system, "solve_structured")
-    optimum = solve_quietly(system).gains
-    finite_loop(system, optimum)
+    optimum = _first_guess(system)
     if mask is None:
         mask = np.ones_like(optimum) if system.gain_mask is None else system.gain_mask
-    free = as_mask("mask", mask, (system.n_modes, system.n_inputs, system.n_states))
+    free = as_mask("mask", mask, system.gains_shape)
     structure = Structure(free, shared)
     starts = count("starts", starts, least=int(initial_gains is None))
     rng = np.random.default_rng(count("seed", seed, least=0))
@@ -108,39 +104,64 @@ def solve_structured(
         points.insert(0, as_gains(system, initial_gains, "initial_gains"))
     stable = (_stabilise(system, structure, structure.project(point)) for point in points)
     loops = (_descend(loop, structure, rounds=_ROUNDS) for loop in stable if loop)
-    best = min(loops, key=ClosedLoop.cost, default=None)
+    best = min(loops, key=ReportedLoop.cost, default=None)
     if best is None:
+        others = "unconstrained ones exist"
+        if system.sensor_kind not in ("exact", "delayed"):
+            others = "a controller with memory may stabilise the system"
         raise ValueError(
-            "No stabilising gains of this structure were found, though unconstrained ones exist. "
+            f"No stabilising gains of this structure were found, though {others}. "
             "Free more entries, or try more starts or other initial_gains."
         )
     warn_if_inaccurate("The cost", best.relative_cost_error())
     return StructuredSolution(best.gains, best.cost())
 
 
-def _stabilise(system: JumpSystem, structure: Structure, gains: Array) -> ClosedLoop | None:
+def _first_guess(system: JumpSystem) -> Array:
+    """The unconstrained optimum, or failing that the nearest gains on what is reported."""
+    check_system(system)
+    plant = system if system.state_sensor is None else fully_observed_plant(system)
+    optimum = solve_quietly(plant)
+    if np.isinf(optimum.cost) or (system.gamma == 1 and np.any(system.sensor_noise)):
+        raise ValueError(ENDLESS_NOISE)
+    if system.state_sensor is not None:
+        check_detectable(system)
+        return np.asarray(optimum.gains @ np.linalg.pinv(system.state_sensor))
+    if optimum.reference == "optimum":
+        return optimum.gains
+    reported = report_probabilities(system).T
+    beliefs = np.where(reported.any(axis=1, keepdims=True), reported, 1.0)
+    assert isinstance(optimum, Bracket)
+    return optimum.policy.gains(beliefs / beliefs.sum(axis=1, keepdims=True))
+
+
+def _stabilise(system: JumpSystem, structure: Structure, gains: Array) -> ReportedLoop | None:
     """Descend at a discount that `gains` can bear, and raise it as their radius falls."""
-    if loop := close_loop(system, gains):
+    if loop := close_reported_loop(system, gains):
         return loop
     neutral = with_neutral_cost(system)
     # Every state and mode must count, or the descent leaves some unstable.
     excited = np.diag(1 / neutral.Q[0].diagonal())
-    neutral = neutral.replace(noise=0.0, initial_mode=None, initial_covariance=excited)
-    radius, gap = discounted_operator(system, gains).radius(), _FIRST_GAP
+    neutral = neutral.replace(
+        noise=0.0, sensor_noise=0.0, initial_mode=None, initial_covariance=excited
+    )
+    radius, gap = system.gamma * radius_bounds(system, gains).value, _FIRST_GAP
     for _ in range(_MOST_DISCOUNTS):
-        loop = close_loop(neutral.replace(gamma=system.gamma * (1 - gap) / max(radius, 1)), gains)
+        loop = close_reported_loop(
+            neutral.replace(gamma=system.gamma * (1 - gap) / max(radius, 1)), gains
+        )
         if loop is None or gap < _LAST_GAP:
             break
         gains = _descend(loop, structure, rounds=1).gains
-        if loop := close_loop(system, gains):
+        if loop := close_reported_loop(system, gains):
             return loop
-        radius, before = discounted_operator(system, gains).radius(), radius
+        radius, before = system.gamma * radius_bounds(system, gains).value, radius
         if radius > before * (1 - gap / 2):
             gap /= 10
     return None
 
 
-def _descend(loop: ClosedLoop, structure: Structure, rounds: int) -> ClosedLoop:
+def _descend(loop: ReportedLoop, structure: Structure, rounds: int) -> ReportedLoop:
     """L-BFGS on the logarithm of the cost, in coordinates that are scaled anew in each round."""
     for _ in range(rounds):
         before = loop.cost()
@@ -152,16 +173,16 @@ def _descend(loop: ClosedLoop, structure: Structure, rounds: int) -> ClosedLoop:
     return loop
 
 
-def _one_round(start: ClosedLoop, structure: Structure) -> ClosedLoop:
+def _one_round(start: ReportedLoop, structure: Structure) -> ReportedLoop:
     from scipy.optimize import minimize  # It is slow to import, and is needed nowhere else.
 
     best, first = start, start.cost()
-    curvature = structure.collect(diagonals(start.H)[:, :, None] * diagonals(start.chi())[:, None])
+    curvature = structure.collect(start.curvature())
     unit = np.sqrt(np.divide(first, curvature, out=np.zeros_like(curvature), where=curvature > 0))
 
     def objective(step: Array) -> tuple[float, Array]:
         nonlocal best
-        loop = close_loop(start.system, start.gains + structure.gains(unit * step), best.P)
+        loop = best.with_gains(start.gains + structure.gains(unit * step))
         if loop is None or not 0 < (value := loop.cost()) < _PLATEAU * first:
             # A plateau above the start sends the line search back, as infinity would not.
             return float(np.log(_PLATEAU)), np.zeros_like(step)

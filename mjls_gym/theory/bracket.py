@@ -1,0 +1,112 @@
+"""A hidden mode or a detector: a lower bound on the optimum, and a controller above it.
+
+Observations reveal at most the modes before the present one. So no controller beats the best one
+that is also told the previous mode, and that one follows from Riccati equations.
+"""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from mjls_gym.arrays import Array
+from mjls_gym.filters.mode import ModeFilter, report_probabilities
+from mjls_gym.system import JumpSystem
+from mjls_gym.theory.controllers import BeliefController, BeliefPolicy
+from mjls_gym.theory.lifting import Signals
+from mjls_gym.theory.policy_iteration import solve_riccati
+from mjls_gym.theory.probing import SampledGap, best_probe, sampled_gap
+from mjls_gym.theory.solution import Solution
+
+# A sampled cost whose standard error is a larger share of it rests on a few bad episodes.
+_UNRELIABLE = 0.05
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bracket(Solution):
+    """The `Solution` for a hidden mode or a detector. Its upper end is sampled on first use."""
+
+    _system: JumpSystem = field(repr=False)
+    policy: BeliefPolicy = field(repr=False)
+
+    reference = "lower bound"
+
+    @cached_property
+    def probe(self) -> float:
+        """The size of the controller's probe: the cheapest of several, of which one is zero."""
+        return best_probe(self._system, self, self.with_probe)
+
+    def with_probe(self, probe: float) -> BeliefController:
+        """A new controller with this `probe`. It needs no simulation."""
+        return BeliefController(ModeFilter(self._system), self.policy, probe)
+
+    @property
+    def controller(self) -> BeliefController:
+        return self.with_probe(self.probe)
+
+    @property
+    def controller_cost(self) -> float:
+        cost = self.cost + self._gap.mean
+        if np.isinf(self._gap.mean):
+            warnings.warn(
+                "The state grows under the Bayes filter with every probe tried, so the bracket has "
+                "no upper end. It is not known whether any controller stabilises this system.",
+                stacklevel=2,
+            )
+        elif self._gap.error > _UNRELIABLE * cost:
+            warnings.warn(
+                "The cost of the Bayes filter rests on a few episodes in which the state grew "
+                "large, so it may be far higher than the sample shows, or infinite.",
+                stacklevel=2,
+            )
+        return cost
+
+    @property
+    def controller_error(self) -> float:
+        return self._gap.error
+
+    @cached_property
+    def _gap(self) -> SampledGap:
+        return sampled_gap(self._system, self, self.controller)
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution(cost={self.cost:.10g}, a lower bound; controller_cost="
+            f"{self.controller_cost:.6g} ± {self.controller_error:.2g})"
+        )
+
+
+def bracket(system: JumpSystem) -> Bracket:
+    n, d, reports = system.n_modes, system.n_states, system.n_signals
+    signals, possible = _informed_signals(system)
+    riccati = solve_riccati(system, signals)
+
+    def by_pair(values: Array) -> Array:
+        """A pair that cannot occur gets zeros."""
+        table = np.zeros((len(possible), *values.shape[1:]))
+        table[possible] = values
+        table.flags.writeable = False
+        return table.reshape(n + 1, reports, *values.shape[1:])
+
+    # Once the mode is drawn, the lifted value is the Q-function on (x, u), half a step later.
+    q_function = np.sqrt(system.gamma) * riccati.value[-n:]
+    policy = BeliefPolicy(q_function[:, d:, d:], q_function[:, d:, :d])
+    gains, P, H = map(by_pair, (riccati.gains, riccati.P, riccati.H))
+    return Bracket(gains, P, H, riccati.cost, riccati.residual, riccati, system, policy)
+
+
+def _informed_signals(system: JumpSystem) -> tuple[Signals, Array]:
+    """The pairs (previous mode, report) as signals, and a mask of those that can occur.
+
+    The first step has no previous mode. It counts as one more, whose jumps are `initial_mode`.
+    """
+    n, reports = system.n_modes, system.n_signals
+    jumps = np.vstack([system.transition, system.initial_mode])
+    joint = (jumps[:, None, :] * report_probabilities(system).T).reshape(-1, n)
+    chances = joint.sum(axis=1)
+    possible = chances > 0
+    laws = np.repeat(np.eye(n + 1), reports, axis=1)[:, possible] * chances[possible]
+    return Signals(laws[-1], joint[possible] / chances[possible, None], laws[:-1]), possible

@@ -1,0 +1,197 @@
+"""The exact cost and gradient of gains on what the sensors report."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mjls_gym.arrays import Array, times_mode
+from mjls_gym.system import JumpSystem
+from mjls_gym.theory.closed_loop import (
+    ENDLESS_NOISE,
+    ClosedLoop,
+    as_gains,
+    as_sigma,
+    close_loop,
+    close_loop_or_warn,
+    not_stabilising,
+    radius_bounds,
+    total,
+    visits,
+    warn_if_inaccurate,
+)
+from mjls_gym.theory.lifting import Lifting
+from mjls_gym.theory.moments import diagonals, transposed
+
+
+def cost(system: JumpSystem, gains: ArrayLike, sigma: float = 0.0) -> float:
+    """The exact discounted cost of the policy u = −gains[mode] @ x + sigma·(standard normal).
+
+    With sensors, "mode" and "x" are what they report.
+
+    Args:
+        system: The problem.
+        gains: Of the system's `gains_shape`, which without sensors is (modes, inputs, states), or
+            one matrix for every mode.
+        sigma: The standard deviation of the exploration noise on each input.
+
+    Returns:
+        The cost. It is infinite unless γ·`spectral_radius` < 1, and at γ = 1 under lasting noise.
+
+    Warns:
+        UserWarning: If the relative error may exceed 1e-6, with its size. Also if the loop could
+            be proved neither stable nor unstable; the cost is then given as infinite.
+
+    Raises:
+        ValueError: If an argument is malformed, or the loop is stable but too ill-conditioned for
+            any digit of its cost to be found.
+
+    Example:
+        >>> from mjls_gym import JumpSystem, cost
+        >>> system = JumpSystem(A=2, B=1, Q=1, R=1, transition=1, gamma=1, initial_covariance=1)
+        >>> round(cost(system, 1.5), 6), cost(system, 0.5)
+        (4.333333, inf)
+    """
+    sigma = as_sigma(sigma)
+    loop = close_reported_loop_or_warn(system, as_gains(system, gains))
+    if loop is None:
+        return np.inf
+    warn_if_inaccurate("The cost", loop.relative_cost_error(sigma))
+    return loop.cost(sigma)
+
+
+def gradient(system: JumpSystem, gains: ArrayLike, sigma: float = 0.0) -> tuple[Array, float]:
+    """The exact derivatives of `cost` by the gains and by the exploration noise.
+
+    Args:
+        system: The problem.
+        gains: Stabilising gains, as for `cost`.
+        sigma: The standard deviation of the exploration noise on each input.
+
+    Returns:
+        The pair (∂C/∂K, ∂C/∂σ), the first of the system's `gains_shape`.
+
+    Warns:
+        UserWarning: If the factors of the gradient may have a relative error above 1e-6.
+
+    Raises:
+        ValueError: If an argument is malformed, or the cost is not finite.
+
+    Example:
+        >>> from mjls_gym import JumpSystem, gradient
+        >>> system = JumpSystem(A=2, B=1, Q=1, R=1, transition=1, gamma=1, initial_covariance=1)
+        >>> by_gains, by_sigma = gradient(system, 2, sigma=0)
+        >>> round(by_gains.item(), 6), by_sigma
+        (4.0, 0.0)
+    """
+    sigma = as_sigma(sigma)
+    loop = close_reported_loop_or_warn(system, as_gains(system, gains))
+    if loop is None:
+        raise not_stabilising(system.gamma * radius_bounds(system, gains).value)
+    if np.isinf(loop.cost(sigma)):
+        raise ValueError(ENDLESS_NOISE)
+    by_gains, relative_error = loop.gradient(sigma)
+    warn_if_inaccurate("The gradient", relative_error)
+    return by_gains, total(
+        visits(loop.lifting.system), 2 * sigma * diagonals(loop.lifted.H).sum(axis=1)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class ReportedLoop:
+    """Gains on what is reported that are proved to stabilise, under any sensor or none.
+
+    Attributes:
+        gains: Of the system's `gains_shape`.
+        lifted: The same closed loop, as that of `lifting.system`.
+    """
+
+    system: JumpSystem
+    gains: Array
+    lifting: Lifting
+    lifted: ClosedLoop
+
+    def cost(self, sigma: float = 0.0) -> float:
+        return self.lifted.cost(sigma)
+
+    def relative_cost_error(self, sigma: float = 0.0) -> float:
+        return self.lifted.relative_cost_error(sigma)
+
+    def with_gains(self, gains: Array) -> ReportedLoop | None:
+        """`close_reported_loop` for nearby gains, which starts from this loop's solution."""
+        loop = close_loop(self.lifting.system, self.lifting.gains(gains), self.lifted.P)
+        return _reported(self.system, gains, self.lifting, loop)
+
+    def gradient(self, sigma: float = 0.0) -> tuple[Array, float]:
+        """∂C/∂K, and a bound on the relative error of its factors."""
+        lifting, (slope, error) = self.lifting, self.lifted.gradient(sigma)
+        if lifting.C is not None:
+            slope = slope @ transposed(lifting.C)
+        if lifting.F is not None:
+            slope = slope + 2 * self.lifted.H @ self.gains @ self._sensor_noise
+        return lifting.by_report(slope, len(self.gains)), error
+
+    def curvature(self) -> Array:
+        """Half the second derivative of the cost by each gain, as Gauss-Newton estimates it."""
+        lifting, moments = self.lifting, self.lifted.chi()
+        if lifting.C is not None:
+            moments = lifting.C @ moments @ transposed(lifting.C)
+        if lifting.F is not None:
+            moments = moments + self._sensor_noise
+        products = diagonals(self.lifted.H)[:, :, None] * diagonals(moments)[:, None]
+        return lifting.by_report(products, len(self.gains))
+
+    def advantages(self, x: Array, modes: Array, reports: Array, y: Array, u: Array) -> Array:
+        """What each action u costs more than that of the gains, if the gains act from then on.
+
+        The discounted sum along a policy's episodes has the mean C(policy) − C(gains). `x` and
+        `modes` are the true ones, `y` and `reports` the observed. Leading axes are free.
+        """
+        known = reports if self.lifting.phases == 2 else modes
+        H, G = self._q_function
+        own = -times_mode(self.gains, reports, y)
+        slope = times_mode(H, known, u + own) + 2 * times_mode(G, known, x)
+        return np.asarray(((u - own) * slope).sum(axis=-1))
+
+    @cached_property
+    def _q_function(self) -> tuple[Array, Array]:
+        """H and G of uᵀHu + 2uᵀGx, for each mode, or under a delay for each report."""
+        loop, first = self.lifted, np.unique(self.lifting.modes, return_index=True)[1]
+        return loop.H[first], (loop.H @ loop.gains - loop.L)[first, :, : self.system.n_states]
+
+    @property
+    def _sensor_noise(self) -> Array:
+        """Σ γᵗ E[FvvᵀFᵀ 1(ωₜ = i)]."""
+        F = self.system.sensor_noise_matrix
+        counts = np.where(F.any(axis=(1, 2)), visits(self.lifting.system), 0.0)
+        if np.isinf(counts).any():
+            raise ValueError(ENDLESS_NOISE)
+        return np.asarray(counts[:, None, None] * F @ transposed(F))
+
+
+def close_reported_loop(system: JumpSystem, gains: Array) -> ReportedLoop | None:
+    """The loop under `gains`, or None unless they are proved to stabilise. It never warns."""
+    lifting = Lifting.of(system)
+    return _reported(system, gains, lifting, close_loop(lifting.system, lifting.gains(gains)))
+
+
+def close_reported_loop_or_warn(system: JumpSystem, gains: Array) -> ReportedLoop | None:
+    """`close_reported_loop` for a verdict that the user sees: None is proved, or is warned of."""
+    lifting = Lifting.of(system)
+    loop = close_loop_or_warn(
+        lifting.system, lifting.gains(gains), phases=lifting.phases, stacklevel=4
+    )
+    return _reported(system, gains, lifting, loop)
+
+
+def _reported(
+    system: JumpSystem, gains: Array, lifting: Lifting, loop: ClosedLoop | None
+) -> ReportedLoop | None:
+    if loop is None:
+        return None
+    if lifting.F is not None:
+        loop = replace(loop, input_noise=gains @ lifting.F)
+    return ReportedLoop(system, gains, lifting, loop)

@@ -1,0 +1,134 @@
+"""Systems with sensors, rewritten as fully observed ones, so that one theory serves them all.
+
+There are two ways to do so. *In two phases*, a step is split: the controller sets u on a signal,
+which is all that it knows, and only then is the mode drawn and the plant moved. *In pairs*, a mode
+of the new system is a mode of the old one together with its report.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from mjls_gym.arrays import Array
+from mjls_gym.filters.mode import report_probabilities
+from mjls_gym.system import NO_SENSORS, JumpSystem
+from mjls_gym.theory.moments import diagonals, transposed
+
+# A stack of matrices of a lifted system has at most this many numbers, 160 MB. So has its chain.
+_MOST_NUMBERS = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    """What a controller knows of the mode, when the state can tell it nothing more.
+
+    Attributes:
+        first: (signals,), the law of the first signal.
+        modes: (signals, modes), the law of the present mode, given the signal.
+        following: (modes, signals), the law of the next signal, given the present mode.
+    """
+
+    first: Array
+    modes: Array
+    following: Array
+
+    @classmethod
+    def delayed(cls, system: JumpSystem) -> Signals:
+        """The signal is the previous mode."""
+        return cls(system.initial_mode, system.transition, np.eye(system.n_modes))
+
+
+def fully_observed_plant(system: JumpSystem) -> JumpSystem:
+    """The same problem for a controller that sees the state and the mode."""
+    return system.replace(**NO_SENSORS, gain_mask=None)
+
+
+def in_two_phases(system: JumpSystem, signals: Signals) -> JumpSystem:
+    """A fully observed system on z = (x, u), two steps of which are one step of `system`.
+
+    Its first modes are the signals, in which x stays and the input is stored in z. The others are
+    the modes of `system`, in which there is no input, the cost is paid, and x moves.
+    """
+    (n, d, k), m, root = system.B.shape, len(signals.first), np.sqrt(system.gamma)
+    _check_size(m + n, d + k)
+    A, B = np.zeros((m + n, d + k, d + k)), np.zeros((m + n, d + k, k))
+    Q, noise = np.zeros_like(A), np.zeros((m + n, d + k, system.noise_matrix.shape[2]))
+    # An input with neither effect nor cost is not stored, so that it is seen to have no effect.
+    matters = signals.modes @ (system.B.any(axis=1) | (diagonals(system.R) > 0)) > 0
+    A[:m, :d, :d], B[:m, d:] = np.eye(d), matters[:, None] * np.eye(k)
+    A[m:, :d], noise[m:, :d] = np.concatenate([system.A, system.B], axis=2), system.noise_matrix
+    Q[m:] = np.block([[system.Q, system.N], [transposed(system.N), system.R]]) / root
+    chain = np.block([[np.zeros((m, m)), signals.modes], [signals.following, np.zeros((n, n))]])
+    return JumpSystem(
+        A, B, Q, np.zeros((k, k)), chain,
+        gamma=root,
+        noise=noise if noise.size else 0.0,
+        initial_mode=np.pad(signals.first, (0, n)),
+        initial_covariance=block_diag(system.initial_moment, np.zeros((k, k))),
+    )  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Lifting:
+    """A fully observed system on which gains on what is reported are gains on the state.
+
+    Attributes:
+        system: The lifted system.
+        reports: (lifted modes,), the report on which the controller acts in each.
+        modes: (lifted modes,), the mode that each stands for. Under a delay it is the previous one.
+        C, F: The output is Cz + Fv in each lifted mode. C is None for the whole state.
+        phases: The number of lifted steps in a step.
+    """
+
+    system: JumpSystem
+    reports: Array
+    modes: Array
+    C: Array | None = None
+    F: Array | None = None
+    phases: int = 1
+
+    @classmethod
+    def of(cls, system: JumpSystem) -> Lifting:
+        n, d, k = system.B.shape
+        if system.fully_observed:
+            return cls(system, np.arange(n), np.arange(n))
+        if system.sensor_kind == "delayed":
+            C, modes = np.zeros((2 * n, d, d + k)), np.tile(np.arange(n), 2)
+            C[:n] = np.eye(d, d + k)
+            return cls(in_two_phases(system, Signals.delayed(system)), modes, modes, C, phases=2)
+        reported = report_probabilities(system)
+        modes, reports = np.nonzero(reported)
+        _check_size(len(modes), d)
+        chances, noise = reported[modes, reports], system.noise_matrix
+        pairs = JumpSystem(
+            system.A[modes], system.B[modes], system.Q[modes], system.R[modes],
+            system.transition[np.ix_(modes, modes)] * chances,
+            gamma=system.gamma,
+            noise=noise[modes] if noise.size else 0.0,
+            N=system.N[modes],
+            initial_mode=system.initial_mode[modes] * chances,
+            initial_covariance=system.initial_moment,
+        )  # fmt: skip
+        F = system.sensor_noise_matrix
+        return cls(pairs, reports, modes, system.state_sensor, F if F.size else None)
+
+    def gains(self, gains: Array) -> Array:
+        """Gains on what is reported, as gains of the lifted system."""
+        return np.asarray(gains[self.reports] if self.C is None else gains[self.reports] @ self.C)
+
+    def by_report(self, values: Array, signals: int) -> Array:
+        """The sums of `values` over the lifted modes that share a report."""
+        sums = np.zeros((signals, *values.shape[1:]))
+        np.add.at(sums, self.reports, values)
+        return sums
+
+
+def _check_size(modes: int, states: int) -> None:
+    if modes * max(modes, states**2) > _MOST_NUMBERS:
+        raise ValueError(
+            f"With this mode_sensor the theory needs {modes} matrices of {states} × {states}, "
+            "which is too large. Use fewer modes, or a detector with fewer possible reports."
+        )

@@ -1,0 +1,74 @@
+"""The terms of the regret identity C − reference = E Σ γᵗ (u − u°)ᵀH(u − u°), under any sensor."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from mjls_gym.arrays import Array, times_mode
+from mjls_gym.filters.covariance import ErrorModel
+from mjls_gym.system import JumpSystem
+
+
+class Step(NamedTuple):
+    """One step of a batch of episodes, with a row for each.
+
+    Attributes:
+        previous_modes: The true mode of the step before, and −1 where an episode starts.
+        reports, outputs: The observed mode and state. Without a `state_sensor`, that is the state.
+        actions: As they reached the system.
+    """
+
+    previous_modes: Array
+    reports: Array
+    outputs: Array
+    actions: Array
+
+
+class Regret(ABC):
+    """Follows a batch of episodes. It is given each step once, in order, through either method."""
+
+    @abstractmethod
+    def reference(self, step: Step) -> tuple[Array, Array]:
+        """The reference action u°, (episodes, inputs), and H, (episodes, inputs, inputs)."""
+
+    def __call__(self, step: Step) -> Array:
+        """(u − u°)ᵀH(u − u°) for each episode."""
+        best, H = self.reference(step)
+        error = step.actions - best
+        return np.asarray(np.einsum("ei,eij,ej->e", error, H, error))
+
+
+class SignalRegret(Regret):
+    """Against state feedback on the report, or on the pair (previous mode, report)."""
+
+    def __init__(self, gains: Array, H: Array) -> None:
+        self._reports_in_pair = gains.shape[1] if gains.ndim == 4 else 0
+        self._gains, self._H = gains.reshape(-1, *gains.shape[-2:]), H.reshape(-1, *H.shape[-2:])
+
+    def reference(self, step: Step) -> tuple[Array, Array]:
+        signals = (step.previous_modes * self._reports_in_pair + step.reports) % len(self._H)
+        return -times_mode(self._gains, signals, step.outputs), self._H[signals]
+
+
+class EstimateRegret(Regret):
+    """Against feedback on the estimate of a Kalman filter that is fed the actions taken."""
+
+    def __init__(self, system: JumpSystem, gains: Array, H: Array, episodes: int) -> None:
+        self._system, self._errors, self._gains, self._H = system, ErrorModel(system), gains, H
+        self._predicted = np.zeros((episodes, system.n_states))
+        self._covariance = np.tile(system.initial_moment, (episodes, 1, 1))
+
+    def reference(self, step: Step) -> tuple[Array, Array]:
+        system, errors, modes = self._system, self._errors, step.reports
+        starting = step.previous_modes < 0
+        self._predicted[starting], self._covariance[starting] = 0, system.initial_moment
+        gain = errors.gain(self._covariance, modes)
+        innovation = step.outputs - times_mode(errors.C, modes, self._predicted)
+        estimate = self._predicted + (gain @ innovation[..., None])[..., 0]
+        self._predicted = times_mode(system.A, modes, estimate)
+        self._predicted += times_mode(system.B, modes, step.actions)
+        self._covariance = errors.stepped(errors.measured(self._covariance, modes, gain), modes)
+        return -times_mode(self._gains, modes, estimate), self._H[modes]
