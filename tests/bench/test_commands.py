@@ -228,3 +228,46 @@ def test_training_that_stops_saves_nothing(mjls, monkeypatch, error, status, mes
     monkeypatch.setattr(mjls_agents.NPG, "learn", stop)
     assert message in mjls("train plant.mat", status=status).err
     assert not Path("results").exists()
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=lambda word: pytest.fail(f"{word} is not JSON"))
+
+
+def test_solve_for_scripts_and_its_export_hold_the_whole_design(mjls):
+    found = strict_json(mjls("solve plant.mat --json --export K.mat").out)
+    assert found["cost"] == pytest.approx(SMALL_COST, abs=1e-9)
+    assert np.allclose(found["gains"], SMALL_GAINS, atol=1e-8)
+    assert np.trace(np.mean(found["P"], axis=0)) / 12 == pytest.approx(SMALL_COST)
+    text = mjls("solve plant.mat").out
+    assert numbers("spectral radius", text)[1] == pytest.approx(found["spectral_radius"], rel=1e-5)
+    saved = scipy.io.loadmat("K.mat")
+    assert np.array_equal(np.moveaxis(saved["P"], -1, 0), found["P"])
+    assert saved["cost"].item() == found["cost"]
+
+
+def test_json_gives_the_design_that_was_asked_for(mjls):
+    found = strict_json(mjls("solve plant.mat --json --shared").out)
+    assert found["gains"][0] == found["gains"][1]
+    assert np.trace(np.mean(found["P"], axis=0)) / 12 == pytest.approx(found["cost"])
+    assert found["cost"] > found["unconstrained"]["cost"] == pytest.approx(SMALL_COST)
+
+
+def test_json_has_null_for_infinity_and_keeps_warnings_and_errors_apart(mjls):
+    Path("a.json").write_text('{"A": 2, "B": 1, "Q": 1, "R": 1, "gama": 0.9}')
+    Path("K.json").write_text('{"K": 0}')
+    run = mjls("evaluate a.json K.json --json --export same.json")
+    found = strict_json(run.out)
+    assert (found["cost"], found["gap_percent"], found["diverged"]) == (None, None, True)
+    assert found["spectral_radius"] == pytest.approx(4)
+    assert run.err == f"Warning: {found['warnings'][0]}\n"
+    assert mjls("evaluate a.json missing.json --json", status=1).out == ""
+
+
+def test_train_for_scripts_draws_its_progress_on_standard_error(mjls, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    run = mjls("train plant.mat --agent lspi --steps 2000 --json --export K.json")
+    found, saved = strict_json(run.out), json.loads(Path("K.json").read_text())
+    assert "100%" in run.err
+    assert found["gains"] == mjls_agents.load(found["out"]).gains.tolist() == saved["K"]
+    assert found["gap_percent"] == pytest.approx(100 * (saved["cost"] / SMALL_COST - 1), abs=1e-6)

@@ -4,27 +4,30 @@ from __future__ import annotations
 
 import math
 import warnings
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import mjls_gym
+from mjls_bench.cli.output import Results, say, show
 from mjls_bench.reporting.text import file_stem, one_line
 from mjls_gym import JumpSystem
 from mjls_gym.arrays import Array
 from mjls_gym.atomic import check_writable
 from mjls_gym.controllers import as_controller
 from mjls_gym.controllers.linear import LinearController
-from mjls_gym.files import save_gains
 from mjls_gym.files.errors import naming
 from mjls_gym.files.formats import file_format
-from mjls_gym.files.gains import GAINS_SUFFIXES
-from mjls_gym.theory.closed_loop import radius_bounds
+from mjls_gym.files.gains import GAINS_SUFFIXES, write_gains
+from mjls_gym.theory.closed_loop import close_loop, radius_bounds
 from mjls_gym.theory.reference import Reference, constrained_reference
 
 # Larger gains would not fit a terminal.
 _MOST_ROWS_SHOWN, _MOST_STATES_SHOWN = 40, 12
+# So many columns of gains fit a line.
+_COLUMNS = 5
 
 
 def gains_of(policy: Any, system: JumpSystem) -> Array:
@@ -47,10 +50,26 @@ def check_export(path: Path | None, overwrite: bool) -> None:
         check_writable(path, overwrite=overwrite)
 
 
-def export_gains(gains: Array, path: Path | None, overwrite: bool, what: str = "gains") -> None:
+def export_gains(design: Results, path: Path | None, overwrite: bool, what: str = "gains") -> None:
+    """Write the design's gains, with those of its P and costs that are finite."""
     if path is not None:
-        save_gains(gains, path, overwrite=overwrite)
-        print(f"The {what} are in {path}, for u = -K x.")
+        found = {name: design.get(name) for name in ("P", "cost")}
+        extras = {k: v for k, v in found.items() if v is not None and np.isfinite(v).all()}
+        write_gains(design["gains"], path, extras, overwrite=overwrite)
+        say(f"The {what} are in {path}, for u = -K x.")
+
+
+def export_policy(
+    system: JumpSystem, policy: Any, score: Results, path: Path, overwrite: bool
+) -> None:
+    """Write a policy's gains. A sampled `score` is not the cost of those, and is left out."""
+    export_gains(score if score["exact"] else {"gains": gains_of(policy, system)}, path, overwrite)
+
+
+def value_matrices(system: JumpSystem, gains: Array) -> Array | None:
+    """P of the loop under `gains`, or None if they do not stabilise."""
+    loop = close_loop(system, gains)
+    return None if loop is None else loop.P
 
 
 def unused_path(words: str, suffix: str) -> Path:
@@ -63,28 +82,25 @@ def unused_path(words: str, suffix: str) -> Path:
     return path
 
 
-def show_system(name: str, system: JumpSystem) -> None:
+def show_system(name: str, system: JumpSystem) -> Results:
     sizes = ((system.n_modes, "mode"), (system.n_states, "state"), (system.n_inputs, "input"))
     counts = ", ".join(f"{number} {word}{'s' * (number != 1)}" for number, word in sizes)
     noise = f"noise {system.noise:g}" if isinstance(system.noise, float) else "a noise matrix"
     noise = noise if np.any(system.noise) else "no noise"
-    print(f"{one_line(name)}: {counts}; gamma {system.gamma:g}, {noise}")
+    say(f"{one_line(name)}: {counts}; gamma {system.gamma:g}, {noise}")
+    return {"name": name, **{f"{word}s": number for number, word in sizes}, "gamma": system.gamma}
 
 
-def show(label: str, text: str) -> None:
-    print(f"  {label:<17}{text}", flush=True)
-
-
-def stability(system: JumpSystem, gains: Array | None = None) -> str:
+def show_stability(system: JumpSystem, gains: Array | None = None) -> Results:
     """The spectral radius, with only such a verdict as its bounds prove."""
     radius = radius_bounds(system, gains)
-    if radius.upper < 1:
-        verdict = "mean-square stable"
-    else:
-        verdict = "unstable" if radius.lower >= 1 else "too near 1 to tell if it is stable"
-        if system.gamma * radius.upper < 1:
-            verdict += ", though the discount keeps the cost finite"
-    return f"{radius.value:.6g} ({verdict})"
+    stable = True if radius.upper < 1 else False if radius.lower >= 1 else None
+    verdicts = {True: "mean-square stable", False: "unstable"}
+    verdict = "too near 1 to tell if it is stable" if stable is None else verdicts[stable]
+    if not stable and system.gamma * radius.upper < 1:
+        verdict += ", though the discount keeps the cost finite"
+    show("spectral radius", f"{radius.value:.6g} ({verdict})")
+    return {"spectral_radius": radius.value, "mean_square_stable": stable}
 
 
 def show_gains(gains: Array) -> None:
@@ -92,28 +108,38 @@ def show_gains(gains: Array) -> None:
     if modes * inputs > _MOST_ROWS_SHOWN or states > _MOST_STATES_SHOWN:
         show("gains", f"{modes} matrices of {inputs}×{states}: --export FILE writes them")
         return
-    for mode, row in np.ndindex(modes, inputs):
-        numbers = "".join(f"{value + 0.0:>13.6g}" for value in gains[mode, row])
-        print(f"  {'' if row else f'K, mode {mode}':<13}{numbers}")
+    for first in range(0, states, _COLUMNS):
+        columns = range(first, min(first + _COLUMNS, states))
+        if states > _COLUMNS:
+            print(" " * 15 + "".join(f"{f'x{column}':>13}" for column in columns))
+        for mode, row in np.ndindex(modes, inputs):
+            numbers = "".join(f"{value + 0.0:>13.6g}" for value in gains[mode, row, columns])
+            print(f"  {'' if row else f'K, mode {mode}':<13}{numbers}")
 
 
-def show_score(system: JumpSystem, policy: Any) -> None:
+def show_score(system: JumpSystem, policy: Any) -> Results:
     """The cost and gap; for a constrained learner, also against the best such gains."""
-    score = mjls_gym.evaluate(system, policy)
+    score, optimal_cost = mjls_gym.evaluate(system, policy), mjls_gym.solve(system).cost
+    results = asdict(score) | {"optimal_cost": optimal_cost}
     show(
         "cost",
         "infinite: the policy does not stabilise" if score.diverged else f"{score.cost:.10g}",
     )
-    show("optimal cost", f"{mjls_gym.solve(system).cost:.10g}")
+    show("optimal cost", f"{optimal_cost:.10g}")
     sampled = "sampled; 95 % interval {:.4g} to {:.4g}".format(*score.gap_interval)
     remark = "diverged" if score.diverged else "exact" if score.exact else sampled
     show("gap", f"{_percent(score.gap_percent)} ({remark})")
     if reference := reference_or_warning(system, policy):
         constraint, best = reference
+        gap = 100 * (score.cost / best.cost - 1)
         show("constrained best", f"{best.cost:.10g} ({constraint} gains, a local optimum)")
-        show("gap to that", _percent(100 * (score.cost / best.cost - 1)))
+        show("gap to that", _percent(gap))
+        results["constrained"] = {"constraint": constraint, "cost": best.cost, "gap_percent": gap}
     if score.exact:
-        show("spectral radius", stability(system, gains_of(policy, system)))
+        gains = gains_of(policy, system)
+        results |= show_stability(system, gains)
+        results |= {"gains": gains, "P": value_matrices(system, gains)}
+    return results
 
 
 def reference_or_warning(system: JumpSystem, subject: Any) -> Reference | None:

@@ -6,9 +6,11 @@ from typing import Annotated, Any
 import typer
 
 from mjls_bench.cli.options import CONTROLLER_HELP, Environment, Export, Overwrite, with_env_options
+from mjls_bench.cli.output import Results, with_json
 
 
 @with_env_options
+@with_json
 def evaluate(
     env: Environment,
     agent: Annotated[Path, typer.Argument(metavar="AGENT", help=CONTROLLER_HELP)],
@@ -16,7 +18,7 @@ def evaluate(
     export: Export = None,
     overwrite: Overwrite = False,
     keywords: dict[str, Any],
-) -> None:
+) -> Results:
     """Give the cost and gap of a saved agent or exported gains.
 
     A constrained learner is also measured against the best constrained gains found.
@@ -28,7 +30,8 @@ def evaluate(
     controllers.check_export(export, overwrite)
     system = open_problem(env, **keywords).system
     controller = load_policy(agent, system)
-    controllers.show_system(env, system)
-    controllers.show_score(system, controller)
+    results: Results = {"system": controllers.show_system(env, system)}
+    results |= controllers.show_score(system, controller)
     if export:
-        controllers.export_gains(controllers.gains_of(controller, system), export, overwrite)
+        controllers.export_policy(system, controller, results, export, overwrite)
+    return results

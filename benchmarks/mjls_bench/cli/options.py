@@ -10,6 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
+from mjls_bench.cli.output import set_parameters
+
 
 class _Axis(StrEnum):
     first = "first"
@@ -124,11 +126,7 @@ def with_env_options(command: Callable[..., None]) -> Callable[..., None]:
         keywords = _env_keywords(**{name: arguments.pop(name) for name in shared})
         command(**arguments, keywords=keywords)
 
-    parameters = [
-        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for name, parameter in (*own.items(), *shared.items())
-        if name != "keywords"
-    ]
-    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    parameters = {**own, **shared}
+    del parameters["keywords"]
+    set_parameters(wrapper, list(parameters.values()))
     return wrapper

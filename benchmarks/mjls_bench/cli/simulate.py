@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from mjls_bench.cli.options import CONTROLLER_HELP, Environment, Overwrite, Seed, with_env_options
+from mjls_bench.cli.output import say, show
 
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -56,5 +57,5 @@ def simulate(
         figure.savefig(file, format=suffix[1:])
     controllers.show_system(env, system)
     for name, episode in episodes.items():
-        controllers.show(name, episode.outcome)
-    print(f"The figure is {out}.")
+        show(name, episode.outcome)
+    say(f"The figure is {out}.")

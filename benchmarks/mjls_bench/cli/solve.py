@@ -6,9 +6,11 @@ from typing import Annotated, Any
 import typer
 
 from mjls_bench.cli.options import Environment, Export, Overwrite, parse_value, with_env_options
+from mjls_bench.cli.output import Results, with_json
 
 
 @with_env_options
+@with_json
 def solve(
     env: Environment,
     *,
@@ -29,7 +31,7 @@ def solve(
     ] = False,
     overwrite: Overwrite = False,
     keywords: dict[str, Any],
-) -> None:
+) -> Results:
     """Give a system's stability, optimal cost and optimal gains.
 
     For a file, first say how it was read. For a system with a gain mask, also give the best masked
@@ -37,9 +39,7 @@ def solve(
     """
     import numpy as np
 
-    import mjls_gym
-    from mjls_bench.cli import controllers
-    from mjls_bench.cli.controllers import show, show_gains, stability
+    from mjls_bench.cli import controllers, designs
     from mjls_bench.sweeps.problems import open_problem
     from mjls_gym.structure import Structure
     from mjls_gym.system import as_mask
@@ -52,31 +52,23 @@ def solve(
     free = system.gain_mask if mask is None else as_mask("--mask", parse_value(mask), shape)
     if masked and free is None:
         raise ValueError(f"{env} has no gain mask. Give one with --mask, as in '[[1,0,1]]'.")
-    controllers.show_system(env, system)
+    results: Results = {"system": controllers.show_system(env, system), "reading": problem.reading}
     if problem.reading:
         print("\nHow it was read\n" + textwrap.indent(problem.reading, "  "))
 
-    print("\nZero gain")
-    show("spectral radius", stability(system))
-    show("cost", f"{mjls_gym.cost(system, np.zeros(shape)):.11g}")
+    results["zero_gain"] = designs.show_zero_gain(system)
+    design, kind = designs.show_optimum(system), "optimal"
 
-    optimum = mjls_gym.solve(system)
-    print("\nThe optimum, u = -K x")
-    show("spectral radius", stability(system, optimum.gains))
-    show("cost", f"{optimum.cost:.11g}")
-    show("Riccati residual", f"{optimum.residual:.1e}")
-    show_gains(optimum.gains)
-
-    gains, kind = optimum.gains, "optimal"
     asked = masked or shared or mask is not None
     find = constrained_reference if asked else controllers.reference_or_warning
     if reference := find(system, Structure(np.ones(shape, bool) if free is None else free, shared)):
-        constraint, best = reference
-        print(f"\nThe best {constraint} gains found, a local optimum")
-        show("spectral radius", stability(system, best.gains))
-        show("cost", f"{best.cost:.11g}")
-        show_gains(best.gains)
-        gains, kind = (best.gains, constraint) if asked else (gains, "optimal, unmasked")
+        results["constrained"] = designs.show_constrained(system, reference)
+        if asked:
+            results["unconstrained"] = design
+            design, kind = results.pop("constrained"), reference.constraint
+        else:
+            kind = "optimal, unmasked"
     if export:
         print()
-    controllers.export_gains(gains, export, overwrite, f"{kind} gains")
+    controllers.export_gains(design, export, overwrite, f"{kind} gains")
+    return results | design

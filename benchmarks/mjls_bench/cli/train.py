@@ -1,6 +1,5 @@
 """`mjls train`: train one learner and save it."""
 
-import sys
 import time
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,12 +14,14 @@ from mjls_bench.cli.options import (
     settings,
     with_env_options,
 )
+from mjls_bench.cli.output import Results, progress_display, say, with_json
 from mjls_bench.sweeps.agents import AGENTS, OUR_AGENTS, find_agent
 
 _DEFAULT_STEPS = 100_000
 
 
 @with_env_options
+@with_json
 def train(
     env: Environment,
     *,
@@ -51,7 +52,7 @@ def train(
     export: Export = None,
     overwrite: Overwrite = False,
     keywords: dict[str, Any],
-) -> None:
+) -> Results:
     """Train a learner, save it, and give its exact gap to the optimum."""
     import mjls_gym
     from mjls_agents import load_policy
@@ -85,15 +86,19 @@ def train(
         learner = adapter.build(seed)
     except TypeError as error:
         raise ValueError(f"--set: {str(error).split('() ')[-1]}.") from error
-    controllers.show_system(env, system)
+    results: Results = {"system": controllers.show_system(env, system)}
     # Find out before training if the system cannot be stabilised, or has no gap to measure.
     mjls_gym.evaluate(system, mjls_gym.solve(system).gains)
 
     began = time.perf_counter()
-    learner.learn(budget, progress_bar=sys.stdout.isatty())
+    with progress_display() as in_terminal:
+        learner.learn(budget, progress_bar=in_terminal)
     seconds = time.perf_counter() - began
     learner.save(out, overwrite=overwrite)
-    print(f"{agent} took {learner.num_timesteps:,} steps in {seconds:.1f} s. It is saved in {out}.")
-    controllers.export_gains(learner.gains, export, overwrite)
-    controllers.show_score(system, learner)
+    say(f"{agent} took {learner.num_timesteps:,} steps in {seconds:.1f} s. It is saved in {out}.")
+    results |= {"agent": agent, "steps": learner.num_timesteps, "seconds": seconds, "out": out}
+    results |= controllers.show_score(system, learner)
     controllers.show_gains(learner.gains)
+    if export:
+        controllers.export_policy(system, learner, results, export, overwrite)
+    return results

@@ -1,0 +1,110 @@
+"""How a command's results reach the user: as text of 80 columns, or as one JSON object."""
+
+import functools
+import inspect
+import io
+import json
+import math
+import sys
+import textwrap
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
+from typing import Annotated, Any
+
+import typer
+
+# What a command found, by the keys of its JSON object. Values may be nested, or NumPy's.
+Results = dict[str, Any]
+
+WIDTH = 80
+_LABEL_WIDTH = 17
+
+_Json = Annotated[
+    bool, typer.Option("--json", help="Print one JSON object in place of the text, for scripts.")
+]
+
+
+def say(text: str, first: str = "", later: str = "") -> None:
+    """Print `text` after the prefix `first`, broken between words, and go on after `later`."""
+    lines = textwrap.wrap(
+        text,
+        WIDTH,
+        initial_indent=first,
+        subsequent_indent=later,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    print(*lines, sep="\n", flush=True)
+
+
+def show(label: str, text: str) -> None:
+    """Print one labelled line of a section."""
+    say(text, f"  {label:<{_LABEL_WIDTH - 1}} ", " " * (2 + _LABEL_WIDTH))
+
+
+@contextmanager
+def progress_display() -> Iterator[bool]:
+    """Send what the block prints to standard error, and say whether a bar can be drawn there."""
+    with redirect_stdout(sys.stderr):
+        yield sys.stderr.isatty()
+
+
+def with_json(command: Callable[..., Results]) -> Callable[..., None]:
+    """Give --json to a command that prints its text and returns the same values as `Results`.
+
+    With the option, the text is dropped, and the results are printed once the command has ended
+    without an error. Warnings still go to standard error, and are listed under "warnings" too.
+    """
+
+    @functools.wraps(command)
+    def wrapper(*, as_json: bool, **arguments: Any) -> None:
+        if not as_json:
+            command(**arguments)
+            return
+        with redirect_stdout(io.StringIO()), _warnings_noted() as messages:
+            results = command(**arguments)
+        print(json.dumps(_plain(results | {"warnings": messages}), allow_nan=False))
+
+    own = inspect.signature(command, eval_str=True).parameters.values()
+    option = inspect.Parameter(
+        "as_json", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=_Json
+    )
+    set_parameters(wrapper, [*own, option])
+    return wrapper
+
+
+def set_parameters(function: Callable[..., Any], parameters: list[inspect.Parameter]) -> None:
+    """Make `parameters` the ones that Typer finds on `function`."""
+    named = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
+    function.__signature__ = inspect.Signature(named)  # type: ignore[attr-defined]
+    function.__annotations__ = {parameter.name: parameter.annotation for parameter in named}
+
+
+@contextmanager
+def _warnings_noted() -> Iterator[list[str]]:
+    messages: list[str] = []
+    show_warning = warnings.showwarning
+
+    def note(message: Warning | str, *others: Any, **keywords: Any) -> None:
+        messages.append(" ".join(str(message).split()))
+        show_warning(message, *others, **keywords)
+
+    warnings.showwarning = note
+    try:
+        yield messages
+    finally:
+        warnings.showwarning = show_warning
+
+
+def _plain(value: Any) -> Any:
+    """`value` in JSON's types. JSON has no infinity, so a number that is not finite is null."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int) else str(value)
