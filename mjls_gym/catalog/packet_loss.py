@@ -25,8 +25,8 @@ def packet_loss_system(
 ) -> JumpSystem:
     """The discrete-time plant x' = Ax + Bu behind a two-state (Gilbert–Elliott) channel.
 
-    In mode 0 the command arrives; in mode 1 it is lost. The controller sees the mode, and pays
-    for the command that it sends.
+    In mode 0 the command arrives; in mode 1 it is lost. The controller pays for the command
+    that it sends. It sees the mode, or with `mode_sensor="delayed"` learns of a loss afterwards.
 
     Args:
         A, B, Q, R: The plant and its cost weights, one matrix each.
@@ -34,7 +34,8 @@ def packet_loss_system(
         recovery: The probability that a lost command is followed by a delivered one. By default
             1 − `loss`, which makes losses independent.
         hold: On a loss the actuator keeps its last input, in place of zero. That input is then
-            appended to the state; it starts at zero and has no cost of its own.
+            appended to the state; it starts at zero and has no cost of its own. A `state_sensor`
+            does not measure it.
         **options: Further keywords of `JumpSystem`, in the plant's sizes. The first mode follows
             the channel's stationary law unless `initial_mode` is given.
 
@@ -68,7 +69,7 @@ def cart_pole() -> JumpSystem:
     """
     gravity, cart, pole, half_length, period = 9.8, 1.0, 0.1, 0.5, 0.05
     total = cart + pole
-    # Accelerations as extra_rows over (position, velocity, angle, angular velocity, force).
+    # Accelerations as rows over (position, velocity, angle, angular velocity, force).
     angular = np.array([0, 0, gravity, 0, -1 / total]) / (half_length * (4 / 3 - pole / total))
     linear = (np.array([0, 0, 0, 0, 1]) - pole * half_length * angular) / total
     rates = np.array([[0, 1, 0, 0, 0], linear, [0, 0, 0, 1, 0], angular, np.zeros(5)])
@@ -90,7 +91,9 @@ def _with_held_input(plant: JumpSystem) -> JumpSystem:
         "N": np.pad(plant.N, extra_rows),
         "noise": np.pad(plant.noise_matrix, extra_rows) if plant.noise_matrix.size else 0.0,
     }
-    if plant.gain_mask is not None:
+    if plant.state_sensor is not None:
+        changes["state_sensor"] = np.pad(plant.state_sensor, [(0, 0), (0, 0), (0, k)])
+    elif plant.gain_mask is not None:
         changes["gain_mask"] = np.pad(plant.gain_mask, [(0, 0), (0, 0), (0, k)], constant_values=1)
     if plant.initial_box is not None:
         changes["initial_box"] = np.pad(plant.initial_box, (0, k))

@@ -35,6 +35,12 @@ def check_system_size(modes: int, states: int, inputs: int, noise_sources: int =
     check_limit(modes * per_mode, MAX_NUMBERS, what)
 
 
+def check_sensor_size(modes: int, states: int, outputs: int, noise_sources: int) -> None:
+    """Raise if C and F of a state sensor pass the limit, once every mode has its own."""
+    what = f"numbers in a sensor of {modes} modes and {outputs} outputs"
+    check_limit(modes * outputs * (states + max(outputs, noise_sources)), MAX_NUMBERS, what)
+
+
 def check_file(path: Path, limit: int) -> None:
     """Raise unless `path` is an ordinary file of 1 to `limit` bytes."""
     status = path.stat()

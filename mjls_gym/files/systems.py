@@ -11,7 +11,7 @@ from mjls_gym.files import formats, limits
 from mjls_gym.files.errors import naming
 from mjls_gym.files.interpretation import interpret
 from mjls_gym.files.variables import ModeAxis
-from mjls_gym.system import JumpSystem, refuse_sensors
+from mjls_gym.system import JumpSystem, check_system
 
 _FORMAT_TAG_ALLOWANCE = 100
 """Readers count the characters of `format`, and `version`, as numbers: fewer than this."""
@@ -156,7 +156,7 @@ def save_system(system: JumpSystem, path: StrPath, *, overwrite: bool = False) -
         ...     load_system(Path(folder, "plant.mat")) == system
         True
     """
-    refuse_sensors(system, "save_system")
+    check_system(system)
     values = system.to_dict() | {"N": system.N if system.N.any() else None}
     # What is required comes last, so that a file cut between two variables is not a valid one.
     required = {name: values.pop(name) for name in ("transition", "A", "B", "Q", "R")}
@@ -164,6 +164,12 @@ def save_system(system: JumpSystem, path: StrPath, *, overwrite: bool = False) -
     with naming(path):
         sources = system.noise.shape[2] if isinstance(system.noise, np.ndarray) else 0
         limits.check_system_size(system.n_modes, system.n_states, system.n_inputs, sources)
+        if system.state_sensor is not None:
+            sources = (
+                system.sensor_noise.shape[2] if isinstance(system.sensor_noise, np.ndarray) else 0
+            )
+            limits.check_sensor_size(system.n_modes, system.n_states, system.n_outputs, sources)
         numbers = sum(np.asarray(value).size for value in values.values()) + _FORMAT_TAG_ALLOWANCE
         limits.check_limit(numbers, limits.MAX_NUMBERS, "numbers")
-        formats.write_variables(path, "system", values, overwrite=overwrite)
+        version = 1 if system.fully_observed else 2  # A reader of version 1 would drop a sensor.
+        formats.write_variables(path, "system", values, overwrite=overwrite, version=version)

@@ -275,3 +275,17 @@ def test_a_frame_shows_the_truth_and_what_was_reported(kind):
     else:
         remark = "hidden" if kind == "hidden" else f"reported as {seen[-1]['mode']}"
         assert remark in axes.get_title()
+
+
+def test_the_builders_pass_sensors_on():
+    from scipy.signal import StateSpace
+
+    model = StateSpace(0.5, 1.0, 1.0, 0.0, dt=1)
+    assert mjls_gym.from_state_space([model], 1, 1, 1, state_sensor=2).state_sensor.item() == 2
+    plant = {"A": np.eye(2), "B": [[0], [1]], "Q": np.eye(2), "R": 1, "loss": 0.2, "hold": True}
+    held = mjls_gym.packet_loss_system(**plant, state_sensor=[3, 0], sensor_noise=0.1, gain_mask=1)
+    assert held.state_sensor.tolist() == [[[3, 0, 0]]] * 2
+    assert (held.sensor_noise, held.gain_mask.shape) == (0.1, (2, 1, 1))
+    np.testing.assert_allclose(held.initial_covariance, np.diag([1, 1, 0]) / 12)
+    hidden = mjls_gym.packet_loss_system(**plant, mode_sensor="hidden", gain_mask=[1, 0])
+    assert hidden.gain_mask.tolist() == [[[1, 0, 1]]]

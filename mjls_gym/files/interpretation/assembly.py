@@ -1,5 +1,6 @@
 """Building a system from a file's variables, under one assumption about the mode axis."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from mjls_gym.files.interpretation.chain import undo_rounding
 from mjls_gym.files.interpretation.layout import Layout, ShapeError
 from mjls_gym.files.interpretation.names import normalised, role_option, wrong_variable_hint
 from mjls_gym.files.interpretation.roles import Roles
+from mjls_gym.files.interpretation.sensors import SensorReader
 from mjls_gym.files.limits import check_system_size
 from mjls_gym.files.variables import Variable
 from mjls_gym.system import JumpSystem
@@ -41,8 +43,7 @@ class Assembly:
         self._read_dynamics()
         self._read_costs()
         self._read_noise()
-        if mask := self._roles.find("gain_mask"):
-            self._use("gain_mask", mask, self._inputs, self._states)
+        self._read_sensors_and_mask()
         for role in ("gamma", "initial_mode", "initial_box", "initial_covariance"):
             if variable := self._roles.find(role):
                 self.used[role] = variable
@@ -60,9 +61,11 @@ class Assembly:
                 raise ValueError(f"{error} {wrong_variable_hint(role, self.used[role])}") from error
             raise
 
-    def _use(self, role: str, variable: Variable, rows: int, columns: int) -> Array:
+    def _use(
+        self, role: str, variable: Variable, rows: int, columns: int, layout: Layout | None = None
+    ) -> Array:
         """Give `role` to the variable, and return it as (modes or 1, rows, columns)."""
-        array = self.layout.require(role, variable, rows, columns)
+        array = (layout or self.layout).require(role, variable, rows, columns)
         if len(array) > 1 and not variable.from_list:
             self.uses_axis = True
             self._file_drops_axes |= variable.array.ndim < 3
@@ -224,6 +227,18 @@ class Assembly:
         if not certain and (name not in ("e", "es", "bw") or is_one_column):
             hint = f"If it is not, use {role_option('noise', None)}."
             self.warnings.append(f"{noise.label} was taken as the noise matrix. {hint}")
+
+    def _read_sensors_and_mask(self) -> None:
+        """The mask is on the gains from what the sensors report, with a matrix for each signal."""
+        sensors = SensorReader(self._roles, self.layout, self._states, self._use)
+        self._arguments |= sensors.arguments
+        self.used |= sensors.used
+        self.warnings += sensors.warnings
+        for variable, reason in sensors.ignored:
+            self._ignore(variable, reason)
+        if mask := self._roles.find("gain_mask"):
+            by_signal = replace(self.layout, modes=sensors.signals)
+            self._use("gain_mask", mask, self._inputs, sensors.outputs, by_signal)
 
     def _ignore(self, variable: Variable, reason: str) -> None:
         self.set_aside[variable.name] = reason

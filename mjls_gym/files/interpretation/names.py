@@ -26,10 +26,13 @@ NAMES: dict[str, tuple[str, ...]] = {
     "gain_mask": ("gainmask", "kshape", "kmask", "mask"),
     "initial_box": ("initialbox",),
     "initial_covariance": ("initialcovariance", "x0cov"),
+    "mode_sensor": ("modesensor",),
+    "state_sensor": ("statesensor",),
+    "sensor_noise": ("sensornoise",),
 }
 """The names of each role, as `normalised` spells them. The report lists the roles in this order."""
 ROLE_OF = {name: role for role, names in NAMES.items() for name in names}
-PER_MODE_ROLES = (*"ABQRCDN", "noise", "gain_mask")
+PER_MODE_ROLES = (*"ABQRCDN", "noise", "gain_mask", "state_sensor", "sensor_noise")
 GAINS_NAMES = ("k", "ks", "gain", "gains")
 NOTE_NAMES = {"name", "title", "description", "note", "notes", "comment", "comments", "credit"}
 NOTE_NAMES |= {"source", "reference", "author", "licence", "license"}
