@@ -2,6 +2,7 @@
 
 from mjls_gym.catalog.packet_loss import packet_loss_system
 from mjls_gym.catalog.random_systems import random_system
+from mjls_gym.catalog.tracking import tracking_system
 from mjls_gym.controllers import Controller
 from mjls_gym.envs.registration import register as _register
 from mjls_gym.envs.regret import RegretInfo, VectorRegretInfo
@@ -10,7 +11,8 @@ from mjls_gym.files import load_system, save_system
 from mjls_gym.statespace import from_state_space
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.closed_loop import spectral_radius
-from mjls_gym.theory.costs import cost, gradient
+from mjls_gym.theory.costs import average_cost, cost, gradient
+from mjls_gym.theory.finite import solve_finite
 from mjls_gym.theory.riccati import solve
 from mjls_gym.theory.stabilise import UnstabilisableError
 from mjls_gym.theory.structured import solve_structured
@@ -21,6 +23,7 @@ __all__ = [
     "RegretInfo",
     "UnstabilisableError",
     "VectorRegretInfo",
+    "average_cost",
     "cost",
     "evaluate",
     "from_state_space",
@@ -30,8 +33,10 @@ __all__ = [
     "random_system",
     "save_system",
     "solve",
+    "solve_finite",
     "solve_structured",
     "spectral_radius",
+    "tracking_system",
 ]
 
 _register()

@@ -77,6 +77,21 @@ def least_eigenvalues(matrices: Array) -> Array:
     return np.linalg.eigvalsh(matrices / scale[:, :, None] / scale[:, None, :])[:, 0]
 
 
+def as_weight(name: str, value: ArrayLike, modes: int, size: int, entries: str) -> Array:
+    """A positive semidefinite matrix for each mode. A number stands for that multiple of I."""
+    weight = real_array(name, value)
+    weight = weight if weight.ndim else weight * np.eye(size)
+    weight = per_mode(name, weight, (modes, size, size), f"{entries}, {entries}")
+    weight = as_symmetric(name, weight)
+    for mode in np.flatnonzero(least_eigenvalues(weight) < -_ROUND_OFF):
+        raise ArgumentError(
+            f"{name}: mode {mode} has the negative eigenvalue "
+            f"{np.linalg.eigvalsh(weight[mode])[0]:.3g}. It must be positive semidefinite.",
+            name,
+        )
+    return weight
+
+
 def check_stage_cost(Q: Array, R: Array, N: Array) -> None:
     for mode in np.flatnonzero(least_eigenvalues(R) < -SINGULAR):
         raise ArgumentError(
@@ -87,7 +102,8 @@ def check_stage_cost(Q: Array, R: Array, N: Array) -> None:
     for mode in np.flatnonzero(least_eigenvalues(Q) < -_ROUND_OFF):
         raise ArgumentError(
             f"Q: mode {mode} has the negative eigenvalue {np.linalg.eigvalsh(Q[mode])[0]:.3g}, "
-            "so the stage cost can be negative. Q must be positive semidefinite.",
+            "so the stage cost can be negative. Q must be positive semidefinite. To follow a "
+            "set point or a reference, build the system with mjls_gym.tracking_system.",
             "Q",
         )
     if N.any():

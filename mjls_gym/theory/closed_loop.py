@@ -22,6 +22,7 @@ from mjls_gym.theory.moments import (
     symmetric,
     transposed,
 )
+from mjls_gym.theory.occupancy import occupancy
 from mjls_gym.theory.radius import MARGIN, RADIUS_TOLERANCE, Radius, bound_radius
 
 # Most unstable loops are told from stable ones by bounds on the radius as far apart as this.
@@ -215,13 +216,24 @@ class ClosedLoop:
         start = float(system.initial_mode @ (P * self._local_start).sum(axis=(1, 2)))
         if not (sigma or self._local_noise.size or self.input_noise is not None):
             return start
+        return start + total(visits(system), self._noise_costs(P, sigma, R))
+
+    def average_cost(self, sigma: float = 0.0) -> float:
+        """The cost of a step in the long run. The system's gamma must be 1."""
+        system = self.system
+        shares = occupancy(system.transition, system.initial_mode)
+        return total(shares, self._noise_costs(self.value.P, sigma, system.R))
+
+    def _noise_costs(self, P: Array, sigma: float, R: Array | float) -> Array:
+        """What one step's noise costs from then on, in each mode."""
+        system = self.system
         ahead, B = expected(system.gamma * system.transition, P), self._local_B
         each_step = (ahead @ self._local_noise * self._local_noise).sum(axis=(1, 2))
         if sigma:
             each_step += sigma**2 * diagonals(R + transposed(B) @ ahead @ B).sum(axis=1)
         if (E := self.input_noise) is not None:
             each_step += ((R + transposed(B) @ ahead @ B) @ E * E).sum(axis=(1, 2))
-        return start + total(visits(system), each_step)
+        return np.asarray(each_step)
 
     def chi(self, sigma: float = 0.0) -> Array:
         """The blocks of the paper's χ, Σ γᵗ E[xₜxₜᵀ 1(ωₜ = i)], as (modes, states, states)."""

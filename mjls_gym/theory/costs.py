@@ -39,7 +39,8 @@ def cost(system: JumpSystem, gains: ArrayLike, sigma: float = 0.0) -> float:
         sigma: The standard deviation of the exploration noise on each input.
 
     Returns:
-        The cost. It is infinite unless γ·`spectral_radius` < 1, and at γ = 1 under lasting noise.
+        The cost. It is infinite unless γ·`spectral_radius` < 1, and at γ = 1 under lasting noise,
+        where `average_cost` is the measure to use.
 
     Warns:
         UserWarning: If the relative error may exceed 1e-6, with its size. Also if the loop could
@@ -61,6 +62,40 @@ def cost(system: JumpSystem, gains: ArrayLike, sigma: float = 0.0) -> float:
         return np.inf
     warn_if_inaccurate("The cost", loop.relative_cost_error(sigma))
     return loop.cost(sigma)
+
+
+def average_cost(system: JumpSystem, gains: ArrayLike, sigma: float = 0.0) -> float:
+    """The exact cost of a step in the long run, under the policy that `cost` describes.
+
+    It is the limit of the mean stage cost of the first T steps, so the discount plays no part.
+    Where the chain can settle in different sets of modes, `initial_mode` weights them.
+
+    Args:
+        system: The problem.
+        gains: As for `cost`.
+        sigma: The standard deviation of the exploration noise on each input.
+
+    Returns:
+        The average cost, which is zero without noise. It is infinite unless `spectral_radius` < 1.
+
+    Warns:
+        UserWarning: As `cost` does.
+
+    Raises:
+        ValueError: As `cost` does.
+
+    Example:
+        >>> from mjls_gym import JumpSystem, average_cost
+        >>> system = JumpSystem(A=2, B=1, Q=1, R=1, transition=1, gamma=1, noise=1)
+        >>> round(average_cost(system, 2), 6)
+        5.0
+    """
+    sigma, gains = as_sigma(sigma), as_gains(system, gains)
+    loop = close_reported_loop_or_warn(system.replace(gamma=1), gains)
+    if loop is None:
+        return np.inf
+    warn_if_inaccurate("The average cost", loop.lifted.value.relative_error())
+    return loop.lifting.phases * loop.lifted.average_cost(sigma)
 
 
 def gradient(system: JumpSystem, gains: ArrayLike, sigma: float = 0.0) -> tuple[Array, float]:

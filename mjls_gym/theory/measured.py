@@ -15,7 +15,7 @@ import numpy as np
 from mjls_gym.arrays import Array
 from mjls_gym.filters import JumpFilter, KalmanFilter
 from mjls_gym.filters.covariance import ErrorModel
-from mjls_gym.system import JumpSystem
+from mjls_gym.system import JumpSystem, refuse_sensors
 from mjls_gym.theory.closed_loop import close_loop
 from mjls_gym.theory.controllers import EstimateController
 from mjls_gym.theory.detectability import stable_predictor
@@ -58,6 +58,12 @@ class MeasuredSolution(Solution):
     _system: JumpSystem
     _jump_filter: JumpFilter
     _steady: _ErrorCost | None = field(repr=False)
+
+    @property
+    def average_cost(self) -> float | None:
+        if np.isinf(self.cost):  # The error of the estimate adds to it, and is not computed.
+            refuse_sensors(self._system, "The optimal average cost")
+        return super().average_cost
 
     @property
     def cost_error(self) -> float:

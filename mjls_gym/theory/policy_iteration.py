@@ -39,7 +39,7 @@ class RiccatiSolution:
 
     Attributes:
         gains, P, H: One for each mode, or for each signal.
-        cost, residual: As in `Solution`.
+        cost, average_cost, residual: As in `Solution`.
         relative_error: A bound on that of the cost and of P.
         operator, value: The undiscounted closed loop, and its value matrices, both as lifted.
         phases: The number of lifted steps in a step.
@@ -49,6 +49,7 @@ class RiccatiSolution:
     P: Array
     H: Array
     cost: float
+    average_cost: float | None
     residual: float
     relative_error: float
     operator: MomentOperator
@@ -126,4 +127,5 @@ def _solution(
         array.flags.writeable = False
     operator = MomentOperator.of_feedback(system.A, system.B, loop.gains, system.transition)
     gains, P, H = loop.gains[modes, :, :states], loop.P[modes, :states, :states], loop.H[modes]
-    return RiccatiSolution(gains, P, H, cost, residual, error, operator, loop.P, phases)
+    average = phases * loop.average_cost() if system.gamma == 1 else None
+    return RiccatiSolution(gains, P, H, cost, average, residual, error, operator, loop.P, phases)

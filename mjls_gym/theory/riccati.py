@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 from mjls_gym.system import JumpSystem, check_system
 from mjls_gym.theory.bracket import bracket
 from mjls_gym.theory.closed_loop import warn_if_inaccurate
+from mjls_gym.theory.exogenous import lasting_signal
 from mjls_gym.theory.lifting import Signals
 from mjls_gym.theory.measured import measured_optimum
 from mjls_gym.theory.policy_iteration import solve_riccati
@@ -31,8 +32,9 @@ def solve(system: JumpSystem) -> Solution:
 
     Returns:
         A `Solution`: `cost`, `cost_error`, `reference`, `controller`, `controller_cost`,
-        `controller_error`, `gains`, `P`, `H`, `spectral_radius` and `residual`. With measured
-        outputs it also has `jump_controller` and its exact `jump_cost`.
+        `controller_error`, `gains`, `P`, `H`, `spectral_radius` and `residual`. At γ = 1,
+        `average_cost` is the cost of a step in the long run, which noise leaves finite. With
+        measured outputs it also has `jump_controller` and its exact `jump_cost`.
 
     Warns:
         UserWarning: If the optimum has a finite cost only thanks to the discount. Also if the
@@ -53,7 +55,7 @@ def solve(system: JumpSystem) -> Solution:
     """
     solution = solve_quietly(system)
     warn_if_inaccurate("The optimum", solution._riccati.relative_error)
-    if system.gamma < 1 and not solution._riccati.mean_square_stable:
+    if system.gamma < 1 and not _settles(system, solution):
         warnings.warn(
             f"The optimal controller has a finite cost only thanks to the discount: its spectral "
             f"radius is {solution.spectral_radius:.6g}, so the state does not die out. For a "
@@ -63,6 +65,15 @@ def solve(system: JumpSystem) -> Solution:
     for caution in solution._cautions:
         warnings.warn(caution, stacklevel=2)
     return solution
+
+
+def _settles(system: JumpSystem, solution: Solution) -> bool:
+    """Whether the optimal loop is mean-square stable, apart from a reference that it follows."""
+    riccati = solution._riccati
+    if riccati.mean_square_stable:
+        return True
+    signal = lasting_signal(riccati.operator)
+    return signal is not None and signal.others.upper < 1
 
 
 def solve_quietly(system: JumpSystem) -> Solution:

@@ -50,6 +50,14 @@ class Solution:
         return trusted_value(self._riccati.radius)
 
     @property
+    def average_cost(self) -> float | None:
+        """At γ = 1, the optimal cost of a step in the long run, or like `cost` a bound on it.
+
+        It is finite where lasting noise makes `cost` infinite. Under a discount it is None.
+        """
+        return self._riccati.average_cost
+
+    @property
     def cost_error(self) -> float:
         """The standard error of `cost`. It is zero unless the system has measured outputs."""
         return 0.0

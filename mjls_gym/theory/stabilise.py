@@ -47,6 +47,8 @@ _LEAST_RATE = 1e-9
 # The shares of P's largest eigenvalue below which the others are dropped, in turn, for that proof.
 _CUTOFFS = (1e-13, 1e-10, 1e-7, 1e-4)
 
+_TRACKING_HINT = " To track a reference that lasts, use a gamma below 1 or a finite horizon."
+
 
 class UnstabilisableError(ValueError):
     """No controller gives the system a finite cost, as a checked certificate shows.
@@ -95,6 +97,8 @@ def _unstabilisable(radius: float) -> UnstabilisableError:
         f"not go below {radius:.6g}. Check that B reaches every unstable state, and that the modes "
         f"in which it does not are left soon enough. (An effect of B that cancels to under "
         f"{_NO_EFFECT:g} of its terms is taken for round-off.)"
+        + _TRACKING_HINT
+        * (abs(radius - 1) < 1e-6)
     )
 
 

@@ -271,3 +271,48 @@ def test_train_for_scripts_draws_its_progress_on_standard_error(mjls, monkeypatc
     assert "100%" in run.err
     assert found["gains"] == mjls_agents.load(found["out"]).gains.tolist() == saved["K"]
     assert found["gap_percent"] == pytest.approx(100 * (saved["cost"] / SMALL_COST - 1), abs=1e-6)
+
+
+def test_solve_over_a_horizon_exports_every_step(mjls):
+    Path("a.json").write_text('{"A": 2, "B": 1, "Q": 1, "R": 1, "gamma": 1}')
+    found = strict_json(mjls("solve a.json --horizon 2 --terminal Q --json --export K.mat").out)
+    assert np.ravel(found["gains"]) == pytest.approx([1.5, 1])  # By hand: P is 1, 3, then 4.
+    assert found["cost"] == pytest.approx(4 / 12)
+    assert scipy.io.loadmat("K.mat")["K"].shape == (1, 1, 1, 2)
+    assert numbers("cost", mjls("solve a.json --horizon 2").out) == pytest.approx([3 / 12])
+    assert "--horizon" in mjls("solve a.json --terminal 1", status=1).err
+    assert "--shared" in mjls("solve a.json --horizon 2 --shared", status=1).err
+
+
+def test_noise_without_a_discount_gets_the_average_cost(mjls):
+    Path("a.json").write_text('{"A": 2, "B": 1, "Q": 1, "R": 1, "gamma": 1, "noise": 1}')
+    Path("K.json").write_text('{"K": 2}')
+    assert numbers("average cost", mjls("solve a.json").out) == pytest.approx([2 + 5**0.5])
+    found = strict_json(mjls("evaluate a.json K.json --json").out)
+    assert (found["cost"], found["average_cost"]) == (None, pytest.approx(5))
+    assert found["gap_percent"] == pytest.approx(100 * (5 / (2 + 5**0.5) - 1))
+
+
+def test_simulate_writes_the_trajectory_from_a_given_start(mjls):
+    mjls("simulate plant.mat --x0 -1,2e7,0.5 --steps 9 --out run.csv")
+    table = np.genfromtxt("run.csv", delimiter=",", names=True)
+    x = np.column_stack([table[f"x{i}"] for i in range(3)])
+    assert x[0].tolist() == x[10].tolist() == [-1, 2e7, 0.5]
+    for t, mode in enumerate(table["mode"][:9].astype(int)):
+        u = table["u0"][t : t + 1]
+        assert u == pytest.approx(-np.array(SMALL_GAINS[mode]) @ x[t], rel=1e-5)
+        assert x[t + 1] == pytest.approx(SMALL.A[mode] @ x[t] + SMALL.B[mode] @ u)
+        assert table["cost"][t] == pytest.approx(
+            x[t] @ SMALL.Q[mode] @ x[t] + u @ SMALL.R[mode] @ u
+        )
+    for wrong in ("1,2", "1,2,nan", "a,b,c"):
+        assert "--x0 takes" in mjls(f"simulate plant.mat --x0 {wrong}", status=1).err
+
+
+@pytest.mark.parametrize(
+    "line", ["solve {}", "solve {} --horizon 5", "evaluate {} K.json", "simulate {} --out a.csv"]
+)
+def test_an_action_limit_says_that_it_does_not_clip_only_if_it_is_passed(mjls, line):
+    Path("K.json").write_text(json.dumps({"K": SMALL_GAINS}))
+    assert "does not clip" in mjls(line.format("plant.mat --action-limit 0.001")).err
+    assert mjls(line.format("plant.mat --action-limit 50 --overwrite")).err == ""

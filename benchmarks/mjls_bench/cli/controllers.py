@@ -53,7 +53,7 @@ def check_export(path: Path | None, overwrite: bool) -> None:
 def export_gains(design: Results, path: Path | None, overwrite: bool, what: str = "gains") -> None:
     """Write the design's gains, with those of its P and costs that are finite."""
     if path is not None:
-        found = {name: design.get(name) for name in ("P", "cost")}
+        found = {name: design.get(name) for name in ("P", "cost", "average_cost")}
         extras = {k: v for k, v in found.items() if v is not None and np.isfinite(v).all()}
         write_gains(design["gains"], path, extras, overwrite=overwrite)
         say(f"The {what} are in {path}, for u = -K x.")
@@ -115,6 +115,33 @@ def show_gains(gains: Array) -> None:
         for mode, row in np.ndindex(modes, inputs):
             numbers = "".join(f"{value + 0.0:>13.6g}" for value in gains[mode, row, columns])
             print(f"  {'' if row else f'K, mode {mode}':<13}{numbers}")
+
+
+def show_average_cost(system: JumpSystem, gains: Array) -> Results:
+    """For stable gains, whose total cost is infinite only because the noise never ends."""
+    average = mjls_gym.average_cost(system, gains)
+    show("average cost", f"{average:.11g} per step (at gamma 1 the total has no end)")
+    return {"average_cost": average}
+
+
+def show_average_score(system: JumpSystem, policy: Any) -> Results:
+    """`show_score` where every total cost is infinite, so that average costs are compared."""
+    controller, best = as_controller(policy, system), mjls_gym.solve(system).average_cost
+    if not isinstance(controller, LinearController) or controller.action_map.clips or not best:
+        return show_score(system, policy)  # It says why there is no gap.
+    gains = gains_of(policy, system)
+    average = mjls_gym.average_cost(system, gains)
+    gap, diverged = max(100 * (average / best - 1), 0.0), math.isinf(average)
+    unstable = "infinite: the policy does not stabilise"
+    show("average cost", unstable if diverged else f"{average:.10g} per step")
+    show("optimal average", f"{best:.10g} per step ({mjls_gym.solve(system).reference})")
+    show("gap", f"{_percent(gap)} (exact)")
+    return {
+        **{"cost": math.inf, "average_cost": average, "optimal_average_cost": best},
+        **{"gap_percent": gap, "diverged": diverged, "exact": True},
+        **show_stability(system, gains),
+        **{"gains": gains, "P": value_matrices(system, gains)},
+    }
 
 
 def show_score(system: JumpSystem, policy: Any) -> Results:

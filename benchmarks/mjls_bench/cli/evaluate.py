@@ -1,5 +1,6 @@
 """`mjls evaluate`: the gap of a saved controller."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -24,14 +25,18 @@ def evaluate(
     A constrained learner is also measured against the best constrained gains found.
     """
     from mjls_agents import load_policy
-    from mjls_bench.cli import controllers
+    from mjls_bench.cli import action_limit, controllers
     from mjls_bench.sweeps.problems import open_problem
+    from mjls_gym.theory.riccati import solve_quietly
 
     controllers.check_export(export, overwrite)
     system = open_problem(env, **keywords).system
     controller = load_policy(agent, system)
     results: Results = {"system": controllers.show_system(env, system)}
-    results |= controllers.show_score(system, controller)
+    endless = math.isinf(solve_quietly(system).cost)
+    score = controllers.show_average_score if endless else controllers.show_score
+    results |= score(system, controller)
+    action_limit.check_controller(system, controller, keywords)
     if export:
         controllers.export_policy(system, controller, results, export, overwrite)
     return results

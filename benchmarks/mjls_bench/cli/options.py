@@ -81,7 +81,8 @@ def _env_keywords(
     ] = None,
     gamma: Annotated[float | None, typer.Option(help="The discount, in (0, 1].")] = None,
     action_limit: Annotated[
-        float | None, typer.Option(help="Half-width of the action space.")
+        float | None,
+        typer.Option(help="Half-width of the action space. It does not clip the inputs."),
     ] = None,
     env_set: Annotated[
         list[str] | None,

@@ -1,5 +1,7 @@
 """`mjls simulate`: a saved controller beside the optimal one and zero gain."""
 
+import math
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,7 +10,7 @@ import typer
 from mjls_bench.cli.options import CONTROLLER_HELP, Environment, Overwrite, Seed, with_env_options
 from mjls_bench.cli.output import say, show
 
-_FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+_SUFFIXES = (".png", ".pdf", ".svg", ".csv")
 
 
 @with_env_options
@@ -18,9 +20,17 @@ def simulate(
     *,
     steps: Annotated[int, typer.Option(min=1, max=10_000, help="The episode's length.")] = 50,
     seed: Seed = 0,
+    x0: Annotated[
+        str | None,
+        typer.Option(metavar="VECTOR", help="The first state, as in 1,0,-0.5. [default: random]"),
+    ] = None,
     out: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="A .png, .pdf or .svg. [default: new, in results/]"),
+        list[Path] | None,
+        typer.Option(
+            metavar="FILE",
+            help="A .png, .pdf or .svg for the figure, or a .csv for the trajectories. "
+            "Repeatable. [default: a new figure in results/]",
+        ),
     ] = None,
     overwrite: Overwrite = False,
     keywords: dict[str, Any],
@@ -33,29 +43,59 @@ def simulate(
 
     import mjls_gym
     from mjls_agents import load_policy
-    from mjls_bench.cli import controllers
-    from mjls_bench.reporting.episode import episode_figure, run_episode
+    from mjls_bench.cli import action_limit, controllers
+    from mjls_bench.reporting.episode import episode_figure, episode_table, run_episode
     from mjls_bench.sweeps.problems import open_problem
     from mjls_gym.atomic import atomic_write, check_writable
     from mjls_gym.files.errors import naming
     from mjls_gym.files.formats import file_format
+    from mjls_gym.files.formats.csv import write_csv
+    from mjls_gym.simulation.stepping import default_state_limit
 
-    out = out or controllers.unused_path(f"{Path(env).stem} simulation", ".png")
-    with naming(out):
-        suffix = file_format(out, _FIGURE_SUFFIXES)
-    check_writable(out, overwrite=overwrite)
+    suffixes = {}
+    for path in out or [controllers.unused_path(f"{Path(env).stem} simulation", ".png")]:
+        with naming(path):
+            suffixes[path] = file_format(path, _SUFFIXES)
+        check_writable(path, overwrite=overwrite)
     problem = open_problem(env, **keywords)
     system = problem.system
     policies = {} if agent is None else {"agent": load_policy(agent, system)}
     policies["optimal"] = mjls_gym.solve(system).gains
     policies["zero gain"] = np.zeros_like(policies["optimal"])
     limit = problem.env.get_wrapper_attr("state_limit")
-    episodes = {key: run_episode(system, policies[key], steps, seed, limit) for key in policies}
-    title = Path(env).name if agent is None else f"{agent.name} on {Path(env).name}"
-    figure = episode_figure(episodes, system.n_modes, f"{title}, seed {seed}")
-    with atomic_write(out, overwrite=overwrite) as file:
-        figure.savefig(file, format=suffix[1:])
+    start = None if x0 is None else np.array(_first_state(x0, system.n_states))
+    if start is not None and "state_limit" not in keywords:
+        limit = max(limit, default_state_limit(system.replace(initial_box=abs(start))))
+    if start is not None and abs(start).max() > limit:
+        raise ValueError(f"--x0 is past the state limit of {limit:g}, where episodes end.")
+    episodes = {
+        name: run_episode(system, policy, steps, seed, limit, start)
+        for name, policy in policies.items()
+    }
     controllers.show_system(env, system)
     for name, episode in episodes.items():
         show(name, episode.outcome)
-    say(f"The figure is {out}.")
+        action_limit.check_actions(episode.actions, keywords, f"In the episode '{name}' the inputs")
+    title = Path(env).name if agent is None else f"{agent.name} on {Path(env).name}"
+    for path, suffix in suffixes.items():
+        with atomic_write(path, overwrite=overwrite) as file:
+            if suffix == ".csv":
+                write_csv(file, episode_table(episodes))
+            else:
+                figure = episode_figure(episodes, system.n_modes, f"{title}, seed {seed}")
+                figure.savefig(file, format=suffix[1:])
+        say(f"The {'trajectories are in' if suffix == '.csv' else 'figure is'} {path}.")
+
+
+def _first_state(text: str, states: int) -> list[float]:
+    """The numbers in `text`, which may be written as in Python or MATLAB, or bare."""
+    try:
+        numbers = [float(word) for word in re.findall(r"[^][(),;\s]+", text)]
+    except ValueError:
+        numbers = []
+    if len(numbers) != states or not all(map(math.isfinite, numbers)):
+        raise ValueError(
+            f"--x0 takes a finite number for each state, of which there are {states}, with commas "
+            f"between them. Got {text!r:.60}."
+        )
+    return numbers

@@ -29,6 +29,18 @@ def solve(
         bool,
         typer.Option("--shared", help="Find and export the best single gain for all modes."),
     ] = False,
+    horizon: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Minimise the cost of N steps, with gains for each step."),
+    ] = None,
+    terminal: Annotated[
+        str | None,
+        typer.Option(
+            metavar="MATRIX",
+            help="With --horizon, the weight on the last state: a matrix, a number times I, or Q "
+            "for the system's own. [default: 0]",
+        ),
+    ] = None,
     overwrite: Overwrite = False,
     keywords: dict[str, Any],
 ) -> Results:
@@ -39,12 +51,17 @@ def solve(
     """
     import numpy as np
 
-    from mjls_bench.cli import controllers, designs
+    from mjls_bench.cli import action_limit, controllers, designs
     from mjls_bench.sweeps.problems import open_problem
     from mjls_gym.structure import Structure
     from mjls_gym.system import as_mask
     from mjls_gym.theory.reference import constrained_reference
 
+    asked = masked or shared or mask is not None
+    if horizon is None and terminal is not None:
+        raise ValueError("--terminal weights the last state of a finite horizon. Add --horizon N.")
+    if horizon is not None and asked:
+        raise ValueError("--horizon cannot be combined with --masked, --mask or --shared.")
     controllers.check_export(export, overwrite)
     problem = open_problem(env, **keywords)
     system = problem.system
@@ -56,10 +73,16 @@ def solve(
     if problem.reading:
         print("\nHow it was read\n" + textwrap.indent(problem.reading, "  "))
 
+    if horizon is not None:
+        weight = system.Q if terminal == "Q" else terminal and parse_value(terminal)
+        design = designs.show_finite(system, horizon, weight)
+        action_limit.check_controller(system, design["gains"], keywords)
+        controllers.export_gains(design, export, overwrite, "gains of every step")
+        return results | design
+
     results["zero_gain"] = designs.show_zero_gain(system)
     design, kind = designs.show_optimum(system), "optimal"
 
-    asked = masked or shared or mask is not None
     find = constrained_reference if asked else controllers.reference_or_warning
     if reference := find(system, Structure(np.ones(shape, bool) if free is None else free, shared)):
         results["constrained"] = designs.show_constrained(system, reference)
@@ -68,6 +91,7 @@ def solve(
             design, kind = results.pop("constrained"), reference.constraint
         else:
             kind = "optimal, unmasked"
+    action_limit.check_controller(system, design["gains"], keywords)
     if export:
         print()
     controllers.export_gains(design, export, overwrite, f"{kind} gains")

@@ -57,7 +57,7 @@ def train(
     import mjls_gym
     from mjls_agents import load_policy
     from mjls_bench.adapters.selection import make_adapter
-    from mjls_bench.cli import controllers
+    from mjls_bench.cli import action_limit, controllers
     from mjls_bench.sweeps.problems import open_problem
     from mjls_gym.arrays import count
     from mjls_gym.atomic import check_writable
@@ -99,6 +99,7 @@ def train(
     results |= {"agent": agent, "steps": learner.num_timesteps, "seconds": seconds, "out": out}
     results |= controllers.show_score(system, learner)
     controllers.show_gains(learner.gains)
+    action_limit.check_controller(system, learner, keywords)
     if export:
         controllers.export_policy(system, learner, results, export, overwrite)
     return results

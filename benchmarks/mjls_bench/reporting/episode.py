@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,11 +22,12 @@ _SAME_SCALE = 10
 
 @dataclass(frozen=True)
 class Episode:
-    """`x` and `modes` have a row more than `actions`. It ends early where it diverged."""
+    """`x` and `modes` have a row more than `actions` and `stage_costs`. Divergence ends it."""
 
     x: Array
     modes: Array
     actions: Array
+    stage_costs: Array
     cost: float
     diverged: bool
 
@@ -38,24 +39,50 @@ class Episode:
 
 
 def run_episode(
-    system: JumpSystem, policy: Any, steps: int, seed: int, state_limit: float | None = None
+    system: JumpSystem,
+    policy: Any,
+    steps: int,
+    seed: int,
+    state_limit: float | None = None,
+    x0: Array | None = None,
 ) -> Episode:
-    """`seed` fixes the start, the modes and the noise, whatever the policy."""
+    """`seed` fixes the modes, the noise and, without `x0`, the start, whatever the policy."""
     rng, stepper = np.random.default_rng(seed), Stepper(system, 1, state_limit)
-    stepper.start(rng)
+    stepper.start(rng, x=None if x0 is None else x0[None])
     controller = as_controller(policy, system)
     controller.start(1)
     x, modes = [stepper.x[0].copy()], [stepper.modes[0]]
-    actions, cost = [], 0.0
-    for t in range(steps):
+    actions, costs = [], []
+    for _ in range(steps):
         actions.append(controller.act({"x": stepper.x.copy(), "mode": stepper.modes.copy()})[0])
         diverged = stepper.step(actions[-1][None], rng)
-        cost -= system.gamma**t * stepper.rewards[0]
+        costs.append(0.0 - stepper.rewards[0])
         x.append(stepper.x[0].copy())
         modes.append(stepper.modes[0])
         if diverged:
             break
-    return Episode(np.array(x), np.array(modes), np.array(actions), cost, bool(diverged))
+    cost = float(system.gamma ** np.arange(len(costs)) @ costs)
+    return Episode(
+        np.array(x), np.array(modes), np.array(actions), np.array(costs), cost, bool(diverged)
+    )
+
+
+def episode_table(episodes: Mapping[str, Episode]) -> Iterator[list[object]]:
+    """A header, then a row for each step of each episode. Its last state has no input or cost."""
+    first = next(iter(episodes.values()))
+    states, inputs = range(first.x.shape[1]), range(first.actions.shape[1])
+    yield [
+        "controller",
+        "step",
+        "mode",
+        *(f"x{i}" for i in states),
+        *(f"u{i}" for i in inputs),
+        "cost",
+    ]
+    for name, episode in episodes.items():
+        acted = (np.column_stack([episode.actions, episode.stage_costs]) + 0.0).tolist()
+        for step, rest in enumerate([*acted, [""] * len(acted[0])]):
+            yield [name, step, episode.modes[step], *episode.x[step].tolist(), *rest]
 
 
 def episode_figure(episodes: Mapping[str, Episode], n_modes: int, title: str) -> Figure:
