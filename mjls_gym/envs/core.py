@@ -79,6 +79,7 @@ class JumpCore:
         system = system.replace(**changes) if changes else system
         self._layout, self._signals = observation, system.n_signals
         self._history_steps = steps = count("history", history, least=0)
+        self._history = History(steps, copies, system.gains_shape) if steps else None
         bounds = history_bounds(steps, system.gains_shape) if steps else None
         self._action_limit = limit = positive("action_limit", action_limit, most=FLOAT32_MAX)
         self._spaces: tuple[spaces.Space[Any], spaces.Space[Any]] = (
@@ -86,7 +87,6 @@ class JumpCore:
             spaces.Box(-limit, limit, (system.n_inputs,), np.float32),
         )
         self._stepper = Stepper(system, copies, state_limit)
-        self._history = History(steps, copies, system.gains_shape) if steps else None
         if steps:
             self._stepper.listeners.append(self._remember)
         self.render_mode = render_mode

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mjls_gym.arrays import Array
+from mjls_gym.limits import check_memory
 from mjls_gym.simulation.stepping import FLOAT32_MAX
 
 
@@ -30,7 +31,10 @@ class History:
     def __init__(self, steps: int, copies: int, gains_shape: tuple[int, int, int]) -> None:
         signals, inputs, outputs = gains_shape
         self._one_hot = np.eye(signals)
-        self.values = np.zeros((copies, steps * (signals + outputs + inputs)))
+        entries = steps * (signals + outputs + inputs)
+        # Each entry is a float64 here, in an observation, and in both bounds of their space.
+        check_memory(4 * 8 * copies * entries, f"A history of {steps} steps", "Lower history.")
+        self.values = np.zeros((copies, entries))
 
     def restart(self, rows: Array | slice = slice(None)) -> None:
         """Forget the past of these copies."""

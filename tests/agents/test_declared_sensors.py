@@ -35,6 +35,15 @@ def test_compiled_and_stepped_episodes_have_the_same_law(kind):
     assert (abs(means[0] - means[1]) <= 4.5 * np.hypot(*errors)).all()
 
 
+def test_too_many_pairs_of_a_report_and_a_mode_are_stepped():
+    env = gym.make("MJLS-large-v0", mode_sensor="delayed")
+    sampler, gains = make_sampler(env), np.zeros(env.unwrapped.system.gains_shape)
+    assert not isinstance(sampler, CompiledSampler)
+    assert (
+        sampler.collect(gains, 0.1, episodes=2, horizon=3, rng=np.random.default_rng(0)).steps == 6
+    )
+
+
 @pytest.mark.parametrize("mode", ["sync", "async"])
 def test_gymnasiums_vector_environments_declare_the_sensor_too(mode):
     envs = gym.make_vec("MJLS-delayed-v0", 1, vectorization_mode=mode)

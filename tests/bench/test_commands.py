@@ -74,11 +74,13 @@ def test_version(mjls):
 
 
 def test_envs_gives_sizes_stability_and_cost(mjls, monkeypatch):
-    ids = ["MJLS-small-v0", "MJLS-samuelson-v0"]
+    ids = ["MJLS-small-v0", "MJLS-samuelson-v0", "MJLS-reversal-v0", "MJLS-sensorloss-v0"]
     monkeypatch.setattr("mjls_bench.sweeps.problems.environment_ids", lambda: ids)
     out = mjls("envs").out
     assert re.search(r"MJLS-small-v0 +2 +3 +1 +stable +1\.022035", out)
     assert re.search(r"MJLS-samuelson-v0 +3 +2 +1 +unstable", out)
+    assert re.search(r"MJLS-reversal-v0 +2 +2 +1 +stable +≥ 2\.352030", out)
+    assert re.search(r"MJLS-sensorloss-v0 +2 +2 +1 +stable +4\.58\d ± 0\.00", out)
 
 
 def test_solve_says_how_it_read_the_file_and_exports(mjls):

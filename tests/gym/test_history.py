@@ -100,7 +100,7 @@ def test_a_refused_action_is_not_remembered_and_a_huge_one_stays_finite():
     assert np.isfinite(observation).all()
 
 
-@pytest.mark.parametrize("history", [-1, 1.5, True, "4"])
+@pytest.mark.parametrize("history", [-1, 1.5, True, "4", 10**15])
 def test_a_bad_length_is_refused(history):
-    with pytest.raises(ValueError, match="history must be a whole number"):
+    with pytest.raises(ValueError, match=r"history must be a whole number|Lower history"):
         gym.make("MJLS-small-v0", history=history)

@@ -12,6 +12,7 @@ def envs() -> None:
     import mjls_gym
     from mjls_bench.sweeps.problems import environment_ids, open_problem
     from mjls_gym.catalog import CATALOG
+    from mjls_gym.system import NO_SENSORS
 
     descriptions = {f"MJLS-{name}-v0": entry.description for name, entry in CATALOG.items()}
     descriptions["MJLS-random-v0"] = "A random system of any size, here at its defaults"
@@ -24,12 +25,16 @@ def envs() -> None:
         system = open_problem(env_id).system
         zero = np.zeros((system.n_inputs, system.n_states))
         # The undiscounted cost tells mean-square stability sooner than the spectral radius does.
-        stable = math.isfinite(mjls_gym.cost(system.replace(gamma=1, noise=0), zero))
+        stable = math.isfinite(mjls_gym.cost(system.replace(gamma=1, noise=0, **NO_SENSORS), zero))
+        best = mjls_gym.solve(system)
+        optimum = (
+            f"{best.cost:.3f} ± {best.cost_error:.3f}" if best.cost_error else f"{best.cost:.6f}"
+        )
         table.add_row(
             env_id,
             *map(str, (system.n_modes, system.n_states, system.n_inputs)),
             "stable" if stable else "unstable",
-            f"{mjls_gym.solve(system).cost:.6f}",
+            optimum if best.reference == "optimum" else f"≥ {optimum}",
             descriptions.get(env_id, ""),
         )
     console = Console(markup=False, highlight=False)
