@@ -3,11 +3,13 @@
 from mjls_gym.catalog.packet_loss import packet_loss_system
 from mjls_gym.catalog.random_systems import random_system
 from mjls_gym.catalog.tracking import tracking_system
+from mjls_gym.continuous import from_continuous
 from mjls_gym.controllers import Controller
 from mjls_gym.envs.registration import register as _register
 from mjls_gym.envs.regret import RegretInfo, VectorRegretInfo
 from mjls_gym.evaluation import evaluate
 from mjls_gym.files import load_system, save_system
+from mjls_gym.stability import mean_square_stability
 from mjls_gym.statespace import from_state_space
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.closed_loop import spectral_radius
@@ -26,9 +28,11 @@ __all__ = [
     "average_cost",
     "cost",
     "evaluate",
+    "from_continuous",
     "from_state_space",
     "gradient",
     "load_system",
+    "mean_square_stability",
     "packet_loss_system",
     "random_system",
     "save_system",

@@ -1,6 +1,7 @@
 """Saving and loading gains, for use outside Python."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -12,9 +13,10 @@ from mjls_gym.atomic import StrPath, atomic_write
 from mjls_gym.files import formats
 from mjls_gym.files.errors import naming, wrong_kind
 from mjls_gym.files.formats.csv import Table, write_csv
+from mjls_gym.files.interpretation import candidates
 from mjls_gym.files.interpretation.layout import Layout
-from mjls_gym.files.interpretation.names import GAINS_NAMES, normalised
-from mjls_gym.files.variables import Contents, list_labels
+from mjls_gym.files.interpretation.names import GAINS_NAMES, may_be_used, normalised
+from mjls_gym.files.variables import Contents, Variable, list_labels
 from mjls_gym.system import JumpSystem, refuse_sensors
 
 GAINS_SUFFIXES = (".mat", ".json", ".csv")
@@ -101,8 +103,8 @@ def load_gains(path: StrPath, system: JumpSystem) -> Array:
     """Read the gains K of the control law u = -K[mode] x from a .mat, .json or .csv file.
 
     The file is laid out as by `save_gains`. In one that you saved yourself, the variable `K` or
-    `gains` may also be a cell array, one matrix for all modes, or an array with the mode at the
-    other end. Where both ends fit, the mode is last in a .mat file and first in JSON.
+    `gains` may also be a cell array, a series `K1`, `K2`, one matrix for all modes, or an array
+    with the mode at the other end.
 
     Args:
         path: The file. Nothing in it is unpickled or run.
@@ -115,6 +117,9 @@ def load_gains(path: StrPath, system: JumpSystem) -> Array:
         ValueError: If `system` is no `JumpSystem`, or the file is damaged, too large or of a newer
             version, or does not hold exactly one set of finite gains with the system's sizes.
         OSError: If the file cannot be opened.
+
+    Warns:
+        UserWarning: If the mode fits both ends. It is then last in a .mat file and first in JSON.
 
     Example:
         >>> from pathlib import Path
@@ -135,7 +140,8 @@ def load_gains(path: StrPath, system: JumpSystem) -> Array:
         if formats.file_format(path, GAINS_SUFFIXES) == ".csv":
             gains = _gains_in_table(Table(Path(path), known_column="mode"), *shape)
         else:
-            gains = _gains_in_variables(formats.read_variables(path, "gains"), *shape)
+            contents = formats.read_variables(path, "gains", may_be_used(GAINS_NAMES))
+            gains = _gains_in_variables(contents, *shape)
         return np.broadcast_to(real_array("the gains", gains), shape).copy()
 
 
@@ -144,9 +150,25 @@ def _columns(states: int) -> list[str]:
 
 
 def _gains_in_variables(contents: Contents, modes: int, inputs: int, states: int) -> Array:
+    gains = _find_gains(contents)
+    layouts = [Layout(modes, axis) for axis in contents.possible_axes]
+    fitting = [layout for layout in layouts if layout.fits(gains, inputs, states)] or layouts[:1]
+    readings = [layout.require("K", gains, inputs, states) for layout in fitting]
+    if not np.array_equal(readings[0], readings[-1], equal_nan=True):
+        usual, other = (layout.axis for layout in fitting)
+        warnings.warn(
+            f"the mode was taken as the {usual} axis of {gains.label}, as is usual in such a file, "
+            f"but the {other} fits too. Settle it with a key mode_axis in the file of gains, whose "
+            f"value is the text '{usual}' or '{other}'.",
+            stacklevel=3,
+        )
+    return readings[0]
+
+
+def _find_gains(contents: Contents) -> Variable:
     variables = contents.variables.values()
-    found = [v for v in variables if normalised(v.name) in GAINS_NAMES]
-    found = [v for v in found if v.name != "k"] or found  # A lower-case k is often a loop index.
+    found = [v for v in variables if normalised(v.name) in GAINS_NAMES and not v.empty]
+    found += [series for _, series in candidates.numbered_series(variables, GAINS_NAMES)]
     if not found and contents.other_kind:
         raise wrong_kind(contents.other_kind, "gains")
     if contents.exported and any(v.name.startswith(_FILTER_PREFIX) for v in variables):
@@ -154,14 +176,16 @@ def _gains_in_variables(contents: Contents, modes: int, inputs: int, states: int
             "its gains act on the estimate of a filter, and are no controller without it. "
             "In Python, solve(system).controller is the whole controller."
         )
-    if len(found) != 1:
-        labels = list_labels(found or variables)
-        raise ValueError(f"expected one variable named K or gains, found {labels}.")
-    if contents.exported and found[0].usable and found[0].array.ndim == 4:
+    best = candidates.without_leftovers(found, "K")
+    # K may be one gain for all modes, or what a loop over K1, K2 left behind.
+    best += [v for v in found if v.leaf == "K" and v not in best]
+    if not best or not all(candidates.same_matrices(best[0], rival) for rival in best[1:]):
+        hint = " Save only the one that you mean." * bool(best)
+        labels = list_labels(best or variables)
+        raise ValueError(f"expected one variable named K or gains, found {labels}.{hint}")
+    if contents.exported and best[0].array.ndim == 4:
         raise ValueError(_VARY_WITH_TIME)
-    layouts = [Layout(modes, axis) for axis in contents.possible_axes]
-    fitting = [layout for layout in layouts if layout.fits(found[0], inputs, states)]
-    return (fitting or layouts)[0].require("K", found[0], inputs, states)
+    return best[0]
 
 
 def _gains_in_table(table: Table, modes: int, inputs: int, states: int) -> Array:

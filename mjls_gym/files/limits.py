@@ -1,10 +1,11 @@
 """How large a file may be. Each limit is checked before the memory is taken."""
 
+import math
 import stat
 from pathlib import Path
 
 MAX_BYTES = 512 * 2**20
-"""A binary file, on disk and unpacked."""
+"""An array of a binary file, unpacked; and the whole of a saved agent."""
 MAX_TEXT_BYTES = 256 * 2**20
 """A text file."""
 MAX_TEXT_NUMBERS = 16_000_000
@@ -12,7 +13,11 @@ MAX_TEXT_NUMBERS = 16_000_000
 MAX_TEXT_LISTS = 2_000_000
 """The lists and tables of a text file."""
 MAX_NUMBERS = 32_000_000
-"""The numbers in a file, and in the system once every mode has its own matrices."""
+"""The numbers that are used of a file, and those of the system once each mode has its matrices."""
+MAX_AXIS = math.isqrt(MAX_NUMBERS)
+"""No system within that limit has more modes, states or inputs than this."""
+MAX_AXES = 32
+"""The axes of an array."""
 MAX_ARRAYS = 100_000
 """The variables, cells and fields of a file."""
 MAX_DEPTH = 16
@@ -23,9 +28,13 @@ class TooLargeError(ValueError):
     """A file is past one of the limits, which no other way of reading it can mend."""
 
 
+def excess(amount: int, limit: int, what: str) -> str:
+    return f"too large: {amount:,} {what}, and the limit is {limit:,}"
+
+
 def check_limit(amount: int, limit: int, what: str) -> None:
     if amount > limit:
-        raise TooLargeError(f"too large: {amount:,} {what}, and the limit is {limit:,}.")
+        raise TooLargeError(f"{excess(amount, limit, what)}.")
 
 
 def check_system_size(modes: int, states: int, inputs: int, noise_sources: int = 0) -> None:
@@ -41,12 +50,13 @@ def check_sensor_size(modes: int, states: int, outputs: int, noise_sources: int)
     check_limit(modes * outputs * (states + max(outputs, noise_sources)), MAX_NUMBERS, what)
 
 
-def check_file(path: Path, limit: int) -> None:
-    """Raise unless `path` is an ordinary file of 1 to `limit` bytes."""
+def check_file(path: Path, limit: int | None = None) -> None:
+    """Raise unless `path` is an ordinary file that is not empty, of at most `limit` bytes."""
     status = path.stat()
     if not stat.S_ISREG(status.st_mode):
         kind = "a folder" if path.is_dir() else "not an ordinary file"
         raise ValueError(f"it is {kind}. Give the name of a file.")
     if status.st_size == 0:
         raise ValueError("the file is empty.")
-    check_limit(status.st_size, limit, "bytes")
+    if limit is not None:
+        check_limit(status.st_size, limit, "bytes")

@@ -10,11 +10,9 @@ from mjls_gym.atomic import StrPath
 from mjls_gym.files import formats, limits
 from mjls_gym.files.errors import naming
 from mjls_gym.files.interpretation import interpret
+from mjls_gym.files.interpretation.names import ROLE_OF, may_be_used
 from mjls_gym.files.variables import ModeAxis
 from mjls_gym.system import JumpSystem, check_system
-
-_FORMAT_TAG_ALLOWANCE = 100
-"""Readers count the characters of `format`, and `version`, as numbers: fewer than this."""
 
 
 @dataclass(frozen=True)
@@ -30,19 +28,23 @@ def load_system(
     *,
     mode_axis: ModeAxis | None = None,
     variables: Mapping[str, str | None] | None = None,
+    period: float | None = None,
 ) -> JumpSystem:
     """Read a system from a .mat, .npz, .json or .toml file.
 
     Variables are found by their usual names, in any letter case, also inside structs and cell
-    arrays; docs/files.md lists the names and shapes. Matrices are taken to be in discrete time.
+    arrays; docs/files.md lists the names and shapes. A file whose chain is a rate matrix is in
+    continuous time, and is sampled as by `from_continuous`.
 
     Args:
         path: The file. Nothing in it is unpickled or run.
         mode_axis: The axis of a three-axis array that holds the mode, "first" or "last". By default
-            the shapes decide; where both fit, it is last in a .mat file and first in the others.
+            the shapes decide; where both fit, it is last in a .mat file and first in the others,
+            with a warning.
         variables: The variable for a role, as in `{"A": "Ad", "transition": "chain.P"}`. The roles
             are the arguments of `JumpSystem`, and C and D for the cost ‖Cx + Du‖². None leaves a
             role empty, and `"A1,A2"` gives a variable for each mode.
+        period: The time between samples of a file in continuous time, in place of its own.
 
     Returns:
         The system. What the file does not give has `JumpSystem`'s default, and a file without a
@@ -69,7 +71,7 @@ def load_system(
         >>> system
         JumpSystem(modes=2, states=1, inputs=1, gamma=0.99, noise=0)
     """
-    return read_system(path, mode_axis=mode_axis, variables=variables).system
+    return read_system(path, mode_axis=mode_axis, variables=variables, period=period).system
 
 
 def read_system(
@@ -77,6 +79,7 @@ def read_system(
     *,
     mode_axis: ModeAxis | None = None,
     variables: Mapping[str, str | None] | None = None,
+    period: float | None = None,
 ) -> Reading:
     """Read a system as `load_system` does, with a report of which variable served as what.
 
@@ -86,6 +89,7 @@ def read_system(
             and then the format's convention.
         variables: The variable for a role, as in `{"A": "Ad"}`. None leaves a role empty, and
             `"A1,A2"` gives a variable for each mode.
+        period: The time between samples of a file in continuous time, in place of its own.
 
     Returns:
         An object with the `JumpSystem` in `.system`, and in `.report` the text that `mjls solve`
@@ -118,11 +122,10 @@ def read_system(
         not given   gamma, noise, initial_mode, initial_box
         ignored     steps
     """
-    if mode_axis not in (None, "first", "last"):
-        raise ValueError(f'mode_axis must be "first" or "last", got {mode_axis!r}.')
+    variables = variables or {}
     with naming(path), np.errstate(all="ignore"):
-        contents = formats.read_variables(path, "system")
-        system, report, cautions = interpret(contents, mode_axis, variables or {})
+        contents = formats.read_variables(path, "system", may_be_used(ROLE_OF, variables.values()))
+        system, report, cautions = interpret(contents, mode_axis, variables, period)
     for caution in cautions:
         warnings.warn(f"{path}: {caution}", stacklevel=3)
     return Reading(system, report)
@@ -169,7 +172,7 @@ def save_system(system: JumpSystem, path: StrPath, *, overwrite: bool = False) -
                 system.sensor_noise.shape[2] if isinstance(system.sensor_noise, np.ndarray) else 0
             )
             limits.check_sensor_size(system.n_modes, system.n_states, system.n_outputs, sources)
-        numbers = sum(np.asarray(value).size for value in values.values()) + _FORMAT_TAG_ALLOWANCE
+        numbers = sum(np.asarray(value).size for value in values.values()) + 1  # With the version.
         limits.check_limit(numbers, limits.MAX_NUMBERS, "numbers")
         version = 1 if system.fully_observed else 2  # A reader of version 1 would drop a sensor.
         formats.write_variables(path, "system", values, overwrite=overwrite, version=version)

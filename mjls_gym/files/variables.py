@@ -10,6 +10,8 @@ from mjls_gym.arrays import Array
 from mjls_gym.files import limits
 
 ModeAxis = Literal["first", "last"]
+KEPT_CHARACTERS = 200
+"""Text is needed only for tags, settings and messages, so readers may drop the rest."""
 _TOO_MANY_AXES = "an array of more than three axes"
 
 
@@ -67,8 +69,18 @@ class Variable:
         return self.array.shape[1:] if self.from_list else self.array.shape
 
     @property
+    def leaf(self) -> str:
+        """The name without the structs that enclose it."""
+        return self.name.rpartition(".")[2]
+
+    @property
+    def struct(self) -> str:
+        """The struct that holds it, or the first part of a series. Empty if there is none."""
+        return self.name.partition(",")[0].rpartition(".")[0]
+
+    @property
     def has_lower_case_name(self) -> bool:
-        return self.name.rpartition(".")[2].islower()
+        return self.leaf.islower()
 
     @property
     def label(self) -> str:
@@ -129,7 +141,8 @@ def stack(parts: Sequence[Variable], name: str | None = None) -> Variable:
         if part.array.shape != parts[0].array.shape:
             sizes = f"entry 0 is {parts[0].shape_text}, entry {mode} is {part.shape_text}"
             return Variable(name, Unusable(f"a list of unequal parts ({sizes})"))
-    limits.check_limit(len(parts) * parts[0].array.size, limits.MAX_NUMBERS, "numbers")
+    if (size := len(parts) * parts[0].array.size) > limits.MAX_NUMBERS:
+        return Variable(name, Unusable(limits.excess(size, limits.MAX_NUMBERS, "numbers")))
     if parts[0].array.ndim > 3:
         return Variable(name, Unusable(_TOO_MANY_AXES))
     return Variable(name, np.stack([part.array for part in parts]), from_list=True)
@@ -137,21 +150,26 @@ def stack(parts: Sequence[Variable], name: str | None = None) -> Variable:
 
 def _walk(name: str, value: Any, depth: int) -> Iterator[Variable]:
     """The variables within `value`: itself, or if it is a struct, those of its fields."""
-    limits.check_limit(depth, limits.MAX_DEPTH, "levels of lists and tables")
+    if depth > limits.MAX_DEPTH:
+        value = Unusable(limits.excess(depth, limits.MAX_DEPTH, "levels of lists and tables"))
     if isinstance(value, np.ndarray) and value.dtype.names:
         value = {field: value[field] for field in value.dtype.names}
     if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
-        # There is a struct for each mode, so each field becomes a list over the modes.
-        fields = dict.fromkeys(field for item in value for field in item)
-        limits.check_limit(len(fields) * len(value), limits.MAX_ARRAYS, "fields")
-        missing = Unusable("missing")
-        gathered = {key: CellArray(item.get(key, missing) for item in value) for key in fields}
-        value = value[0] if len(value) == 1 else gathered
+        value = value[0] if len(value) == 1 else _lists_of_fields(value)
     if isinstance(value, dict):
         for key, item in value.items():
             yield from _walk(f"{name}.{key.strip()}", item, depth + 1)
     else:
         yield _as_variable(name, value)
+
+
+def _lists_of_fields(structs: list[dict[str, Any]]) -> dict[str, CellArray] | Unusable:
+    """There is a struct for each mode, so each field becomes a list over the modes."""
+    fields = dict.fromkeys(field for struct in structs for field in struct)
+    if (size := len(fields) * len(structs)) > limits.MAX_ARRAYS:
+        return Unusable(limits.excess(size, limits.MAX_ARRAYS, "fields"))
+    missing = Unusable("missing")
+    return {key: CellArray(struct.get(key, missing) for struct in structs) for key in fields}
 
 
 def _as_variable(name: str, value: Any) -> Variable:

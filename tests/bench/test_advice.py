@@ -51,7 +51,7 @@ def test_python_advises_arguments_even_after_a_command_has_failed(capsys):
     output(capsys, "solve two.mat")
     with pytest.raises(ValueError, match=r"with variables={'A': 'A'} or variables={'A': 'Ad'}\.$"):
         load_system("two.mat")
-    with pytest.warns(UserWarning, match=r"with mode_axis='first'\.$"):
+    with pytest.warns(UserWarning, match=r"with mode_axis='first'\."):
         reading = read_system("plant.mat", variables={"noise": None})
     assert "mode_axis='first' gives another system" in reading.report
     with pytest.raises(FileExistsError, match=r"with overwrite=True\.$"):

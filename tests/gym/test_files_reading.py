@@ -79,7 +79,8 @@ MATLAB = {
     "cell of structs": {"m": cells([{k: FIRST[k][i] for k in "ABQR"} for i in (0, 1)]), "P": P},
     "sparse": CELLS
     | {"As": cells([*map(scipy.sparse.csc_array, A)]), "T": scipy.sparse.csc_array(P)},
-    "dropped axes": LAST | {"B": last(B).squeeze(), "R": R.ravel()},
+    "dropped axis of B": LAST | {"B": last(B).squeeze()},
+    "dropped axes of R": LAST | {"R": R.ravel()},
     "small letters": {name.lower(): value for name, value in LAST.items()},
     "ProbMatrix": without(LAST, "P") | {"ProbMatrix": P},
     "numbered": NUMBERED,
@@ -146,7 +147,7 @@ def test_any_sizes_in_the_usual_layout(tmp_path_factory, sizes, suffix, squeeze,
     if squeeze:
         content = {name: array.squeeze() for name, array in content.items()}
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*the first fits too")
+        warnings.filterwarnings("ignore", ".*(fits too|could also be the diagonal)")
         assert load_system(write(tmp_path_factory.mktemp("sizes"), suffix, content)) == system
 
 
@@ -222,7 +223,8 @@ def test_noise_starting_law_absorbing_mode_and_free_mode(tmp_path):
     chain, weight, noise = [[0.5, 0.5], [0, 1]], Q * [[[1]], [[0]]], A[:, :, :2]
     extra = {"P": chain, "Q": last(weight), "E": last(noise), "init_distrib": [[1], [0]]}
     expected = JumpSystem(A, B, weight, R, chain, noise=noise, initial_mode=[1, 0], gamma=0.9)
-    assert load_system(write(tmp_path, ".mat", LAST | extra | {"gamma": 0.9})) == expected
+    path = write(tmp_path, ".mat", LAST | extra | {"discount": 0.9})
+    assert load_system(path, variables={"noise": "E"}) == expected
 
 
 def test_a_step_length_named_h_is_not_noise(tmp_path):
@@ -281,7 +283,7 @@ def test_naming_a_picks_one_of_two_systems(tmp_path):
 
 REFUSED = {
     r"row 1 sums to 0\.9": FIRST | {"P": [[0.7, 0.3], [0.4, 0.5]]},
-    "continuous time": FIRST | {"P": [[-1, 1], [2, -2]]},
+    "continuous time.*period=0.01": FIRST | {"P": [[-1, 1], [2, -2]]},
     "both P and T could be transition": FIRST | {"T": np.eye(2)},
     "both A and Ad could be A": FIRST | {"Ad": 2 * A},
     "no transition matrix.*Is it transtion": without(FIRST, "P") | {"transtion": P},
@@ -311,7 +313,6 @@ def test_mistakes_are_named(message, tmp_path):
         ("B", B * np.nan),
         ("Q", -Q),
         ("Q", A),
-        ("R", 0),
         ("R", -1),
         ("N", 9 * B),
         ("gamma", 2),
@@ -332,16 +333,11 @@ def test_a_refused_value_is_traced_to_its_variable(role, value, tmp_path):
         load_system(path, variables={role: "mine"})
 
 
-def test_refused_weights_are_traced_to_the_outputs(tmp_path):
-    with pytest.raises(ValueError, match="Here Q = CᵀC, R = DᵀD"):
-        load_system(write(tmp_path, ".mat", OUTPUTS | {"D": 0 * last(D)}))
-
-
 @pytest.mark.parametrize(
     ("name", "data", "message"),
     [
         ("a.mat", b"MATLAB 7.3 MAT-file".ljust(512) + b"\x89HDF", r"v7\.3.*-v7"),
-        ("a.mat", b"# Created by Octave 9.2.0\n# name: A\n# type: scalar\n1\n", "Octave.*-v7"),
+        ("a.mat", b"Octave-1-L", "Octave.*-v7"),
         ("a.mat", b"1 2\n3 4\n", "no MATLAB file.*-v7"),
         ("a.m", b"A = 1;", "Run the script"),
         ("a.json", b"", "empty"),

@@ -17,6 +17,7 @@ from mjls_bench.cli.reproduce import reproduce
 from mjls_bench.cli.simulate import simulate
 from mjls_bench.cli.solve import solve
 from mjls_bench.cli.speed import speed
+from mjls_bench.cli.stability import stability
 from mjls_bench.cli.train import train
 from mjls_bench.reporting.encoding import SPELL_OUT
 
@@ -59,7 +60,18 @@ class _Command(TyperCommand):
 
 
 # In the order of the help.
-for _function in (envs, solve, train, evaluate, simulate, compare, report, reproduce, speed):
+for _function in (
+    envs,
+    solve,
+    stability,
+    train,
+    evaluate,
+    simulate,
+    compare,
+    report,
+    reproduce,
+    speed,
+):
     app.command(cls=_Command)(_function)
 
 

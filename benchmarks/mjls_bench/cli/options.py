@@ -31,6 +31,20 @@ Export = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Write the gains to a .mat, .json or .csv file."),
 ]
+ModeAxis = Annotated[
+    _Axis | None, typer.Option(help="For a file: which axis of its arrays is the mode.")
+]
+Variables = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="ROLE=NAME",
+        help="For a file: the variable that serves as ROLE, such as A=Ad. "
+        "N= with no name leaves that role empty. Repeatable.",
+    ),
+]
+Period = Annotated[
+    float | None, typer.Option(help="For a file in continuous time: the time between samples.")
+]
 Seed = Annotated[int, typer.Option(min=0, help="Fixes the random numbers.")]
 
 
@@ -38,7 +52,7 @@ def as_option(name: str, value: Any) -> str:
     """The option that passes `value` as the library's argument `name`, for advice in messages."""
     if name == "variables":
         return " ".join(f"--var {role}={variable or ''}" for role, variable in value.items())
-    if name in ("mode_axis", "action_limit", "steps", "repeats", "dtype"):
+    if name in ("mode_axis", "period", "action_limit", "steps", "repeats", "dtype"):
         return f"--{name.replace('_', '-')} {str(value).removesuffix('.0')}"
     return "--overwrite" if name == "overwrite" else f"{name}={value!r}"
 
@@ -91,17 +105,9 @@ def _env_keywords(
             help="Another keyword of gym.make, such as modes=10 for MJLS-random-v0. Repeatable.",
         ),
     ] = None,
-    mode_axis: Annotated[
-        _Axis | None, typer.Option(help="For a file: which axis of its arrays is the mode.")
-    ] = None,
-    var: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="ROLE=NAME",
-            help="For a file: the variable that serves as ROLE, such as A=Ad. "
-            "N= with no name leaves that role empty. Repeatable.",
-        ),
-    ] = None,
+    mode_axis: ModeAxis = None,
+    var: Variables = None,
+    period: Period = None,
 ) -> dict[str, Any]:
     given = {
         "noise": noise,
@@ -109,13 +115,14 @@ def _env_keywords(
         "action_limit": action_limit,
         "mode_axis": mode_axis and mode_axis.value,
         "variables": assignments("--var", var) or None,
+        "period": period,
     }
     chosen = {key: value for key, value in given.items() if value is not None}
     return settings("--env-set", env_set) | chosen
 
 
 def with_env_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command --noise, --gamma, --action-limit, --env-set, --mode-axis and --var.
+    """Give a command --noise, --gamma, --action-limit, --env-set, --mode-axis, --var and --period.
 
     Those that the user gave reach it as its parameter `keywords`, for `mjls_bench.sweeps.problems`.
     """

@@ -15,7 +15,7 @@ from mjls_gym.advice import argument
 from mjls_gym.atomic import StrPath
 from mjls_gym.files import read_system
 
-_READING_OPTIONS = ("mode_axis", "variables")
+_READING_OPTIONS = ("mode_axis", "variables", "period")
 
 
 def environment_ids() -> list[str]:
@@ -57,7 +57,7 @@ class OpenProblem:
 def open_problem(id_or_path: StrPath, /, **keywords: Any) -> OpenProblem:
     """The problem with this id or path. A file is read here, so the result travels without it.
 
-    `mode_axis` and `variables` go to `load_system`, and the other keywords to `gym.make`.
+    `mode_axis`, `variables` and `period` go to `load_system`, and the others to `gym.make`.
     """
     options = {name: keywords.pop(name) for name in _READING_OPTIONS if name in keywords}
     env_id, report = os.fspath(id_or_path).removeprefix("mjls_gym:"), None

@@ -11,6 +11,7 @@ from typing import Any, BinaryIO, NamedTuple
 from mjls_gym.atomic import StrPath, atomic_write
 from mjls_gym.files.errors import too_new
 from mjls_gym.files.formats import json, mat, npz, toml
+from mjls_gym.files.formats.allowance import Wanted
 from mjls_gym.files.variables import Contents, ModeAxis, Variable, flatten
 
 VERSION = 2
@@ -21,21 +22,27 @@ two names are commands in MATLAB, which `load` would shadow. So from version 2 o
 one variable in their place, `mjls_system_version` or `mjls_gains_version`.
 """
 _KINDS = ("system", "gains")
+_TAGS = ("format", "version", "mode_axis", *(f"mjls_{kind}_version" for kind in _KINDS))
 
 
 class Format(NamedTuple):
-    read: Callable[[Path], dict[str, Any]]
+    read: Callable[[Path, Wanted], dict[str, Any]]
     write: Callable[[BinaryIO, dict[str, Any]], None]
     mode_axes: list[ModeAxis]
     """Where files may have the mode. The first is usual, and is where we write it."""
     hand_written: bool
 
 
+def _whole(read: Callable[[Path], dict[str, Any]]) -> Callable[[Path, Wanted], dict[str, Any]]:
+    """The reader of a format whose parser cannot pass over what is not wanted."""
+    return lambda path, _: read(path)
+
+
 FORMATS = {
     ".mat": Format(mat.read_mat, mat.write_mat, ["last", "first"], hand_written=False),
-    ".npz": Format(npz.read_npz, npz.write_npz, ["first", "last"], hand_written=False),
-    ".json": Format(json.read_json, json.write_json, ["first", "last"], hand_written=True),
-    ".toml": Format(toml.read_toml, toml.write_toml, ["first", "last"], hand_written=True),
+    ".npz": Format(npz.read_wanted, npz.write_npz, ["first", "last"], hand_written=False),
+    ".json": Format(_whole(json.read_json), json.write_json, ["first", "last"], hand_written=True),
+    ".toml": Format(_whole(toml.read_toml), toml.write_toml, ["first", "last"], hand_written=True),
 }
 
 
@@ -49,19 +56,21 @@ def file_format(path: StrPath, allowed: Collection[str] = FORMATS) -> str:
 
 
 def _script_hint(path: Path) -> str:
-    script, saved = (str(name).replace("'", "''") for name in (path, path.with_suffix(".mat")))
-    line = f"run('{script}'); save('{saved}', '-v7')"
+    line = f"run({mat.quoted(path)}); save({mat.quoted(path.with_suffix('.mat'))}, '-v7')"
     return f" Run the script and save its variables (in Octave, leave out '-v7'): {line}"
 
 
-def read_variables(path: StrPath, kind: str) -> Contents:
-    """What a file holds, for a reader that wants this `kind` of content: "system" or "gains"."""
+def read_variables(path: StrPath, kind: str, wanted: Wanted) -> Contents:
+    """What a file holds, for a reader that wants this `kind` of content: "system" or "gains".
+
+    Arrays that are not `wanted` may be left unread, and do not count against the limits.
+    """
     path = Path(path)
     path.stat()  # A missing file is reported as missing, whatever its suffix.
     if path.is_dir():
         raise ValueError("it is a folder. Give the name of a file.")
     chosen = FORMATS[file_format(path)]
-    variables = flatten(chosen.read(path))
+    variables = flatten(chosen.read(path, lambda name, shape: name in _TAGS or wanted(name, shape)))
     versions = _pop_tags(variables)
     axes = chosen.mode_axes
     if exported := kind in versions:

@@ -1,100 +1,180 @@
 """From named variables to a system, whatever the format that they came from.
 
-`names` lists what each part of a system may be called, and `roles` picks the variable for it.
-`chain` reads the probabilities. `assembly` builds the system for one choice of the mode axis, with
-`layout` to match the shapes. This module chooses that axis, and `report` tells the user the result.
+`names` lists what each part of a system may be called, and `roles` picks the variable for it, with
+`candidates` to rule out leftovers. `timing` finds the Markov chain, which `chain` reads. `dynamics`
+and `assembly` build the system for one choice of the mode axis, with `layout` to match the shapes.
+This module chooses that axis, and `report` tells the user the result.
 """
 
 from collections.abc import Mapping
-
-import numpy as np
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 from mjls_gym.advice import argument
-from mjls_gym.arrays import Array
+from mjls_gym.continuous import from_continuous
 from mjls_gym.files.interpretation import report
 from mjls_gym.files.interpretation.assembly import Assembly
-from mjls_gym.files.interpretation.chain import read_transition
+from mjls_gym.files.interpretation.dynamics import Dynamics, FreeDynamics
 from mjls_gym.files.interpretation.layout import Layout, ShapeError
-from mjls_gym.files.interpretation.names import is_short, wrong_variable_hint
-from mjls_gym.files.interpretation.roles import Roles
+from mjls_gym.files.interpretation.names import role_option
+from mjls_gym.files.interpretation.roles import MissingError, Roles
+from mjls_gym.files.interpretation.timing import Timing, ask_period, has_several_modes, read_timing
 from mjls_gym.files.limits import TooLargeError
-from mjls_gym.files.variables import Contents, ModeAxis
+from mjls_gym.files.variables import Contents, ModeAxis, Variable
 from mjls_gym.system import JumpSystem
 
 
+@dataclass(frozen=True)
+class _Choice:
+    """The reading under the chosen mode axis, the reason for that axis, and any doubt of it."""
+
+    reading: FreeDynamics
+    system: JumpSystem
+    reason: str
+    doubt: str | None = None
+
+
 def interpret(
-    contents: Contents, mode_axis: ModeAxis | None, named: Mapping[str, str | None]
+    contents: Contents,
+    mode_axis: ModeAxis | None,
+    named: Mapping[str, str | None],
+    period: float | None,
 ) -> tuple[JumpSystem, str, list[str]]:
     """The system, the report on how it was read, and the warnings for the user."""
     roles = Roles(contents, named)
-    warnings: list[str] = []
-    chain = roles.find("transition")
+    timing = read_timing(roles, period)
     try:
-        transition = read_transition(chain, warnings) if chain else np.ones((1, 1))
-    except ValueError as error:
-        if chain and is_short(chain.name):
-            raise ValueError(f"{error} {wrong_variable_hint('transition', chain)}") from error
-        raise
-    axes = [mode_axis] if mode_axis else contents.possible_axes
-    try:
-        assembly, system, axis_reason = _choose_mode_axis(roles, transition, axes)
-    except ShapeError as error:
-        if chain is None and _has_several_modes(roles):
-            raise roles.missing("transition") from error
-        raise
-    used = assembly.used | ({"transition": chain} if chain else {})
+        choice = _choose_mode_axis(Assembly, roles, timing, mode_axis)
+    except MissingError as error:
+        hint = "For stability alone, `mjls stability` and mean_square_stability do without it."
+        raise ValueError(f"{error} {hint}") from error
+    system, used = choice.system, choice.reading.used
+    discount = "gamma"
+    if timing.rates is not None:
+        system = _sample(choice, roles, timing)
+        discount = "gamma" if "gamma" in used else "discount_rate"
+    defaults = [role for role in (discount, "noise", "initial_mode") if role not in used]
+    if not used.keys() & {"initial_box", "initial_covariance"}:
+        defaults.append("initial_box")
+    text, warnings, ignored = _account(choice, roles, timing, defaults)
+    unexplained = [v for v in ignored if v.name not in choice.reading.set_aside]
+    if period is not None and (overridden := roles.find("period", needed=False)):
+        unexplained = [v for v in unexplained if v is not overridden]
+    return system, text, warnings + report.unused_key_warnings(unexplained, contents)
+
+
+def interpret_dynamics(
+    contents: Contents,
+    mode_axis: ModeAxis | None,
+    named: Mapping[str, str | None],
+    period: float | None,
+    *,
+    with_input: bool,
+) -> tuple[JumpSystem, Timing, str, list[str]]:
+    """As `interpret`, for only A, the chain and perhaps B. Nothing is sampled.
+
+    Whatever else the file holds still helps to find the mode axis, so that both functions agree.
+    """
+    roles = Roles(contents, named)
+    timing = read_timing(roles, period)
+    kind = Dynamics if with_input else FreeDynamics
+    fuller = None
+    for richer in (Assembly, Dynamics):
+        with suppress(ValueError):
+            fuller = fuller or _choose_mode_axis(richer, roles, timing, mode_axis)
+    choice = _choose_mode_axis(
+        kind, roles, timing, fuller.reading.layout.axis if fuller else mode_axis
+    )
+    if fuller:
+        doubt = fuller.doubt if choice.reading.uses_axis else None
+        choice = replace(fuller, reading=choice.reading, doubt=doubt)
+    text, warnings, _ = _account(choice, roles, timing, defaults=[])
+    return choice.system, timing, text, warnings
+
+
+def _sample(choice: _Choice, roles: Roles, timing: Timing) -> JumpSystem:
+    """The system in discrete time, from the one that holds the file's matrices as they are."""
+    assert timing.rates is not None
+    if timing.period is None:
+        raise ValueError(
+            f"{timing.used['rates'].label} holds rates, so the file is in continuous time. "
+            f"{ask_period()}"
+        )
+    reading, arguments = choice.reading, choice.system.to_dict()
+    del arguments["transition"]
+    if not (gamma := reading.used.get("gamma")):
+        del arguments["gamma"]
+    elif choice.system.gamma < 1 and "gamma" not in roles.named:
+        reading.warnings.append(
+            f"{gamma.label} was taken as the discount of one period, not of a unit of time. "
+            f"Confirm it with {role_option('gamma', gamma.name)}, or replace it by discount_rate."
+        )
+    if rate := roles.find("discount_rate"):
+        reading.used["discount_rate"], arguments["discount_rate"] = rate, rate.array.squeeze()
+    return from_continuous(rates=timing.rates, period=timing.period, **arguments)
+
+
+def _account(
+    choice: _Choice, roles: Roles, timing: Timing, defaults: list[str]
+) -> tuple[str, list[str], list[Variable]]:
+    """The report, the warnings on what was used, and the variables that were not."""
+    used = choice.reading.used | timing.used
     used_names = {name for variable in used.values() for name in roles.parts(variable)}
-    ignored = [v for v in contents.variables.values() if v.name not in used_names]
-    unexplained = [v for v in ignored if v.name not in assembly.set_aside]
-    warnings += assembly.warnings + report.unknown_key_warnings(unexplained, contents.hand_written)
-    return system, report.describe(assembly, used, ignored, axis_reason), warnings
+    ignored = [v for v in roles.contents.variables.values() if v.name not in used_names]
+    doubts = [*(roles.doubts.get(role) for role in used), choice.doubt]
+    warnings = [*timing.warnings, *choice.reading.warnings, *filter(None, doubts)]
+    text = report.describe(choice.reading, timing, ignored, choice.reason, defaults)
+    return text, warnings, ignored
 
 
 def _choose_mode_axis(
-    roles: Roles, transition: Array, axes: list[ModeAxis]
-) -> tuple[Assembly, JumpSystem, str]:
-    """The reading under the first of `axes` that gives a valid system, and the reason for it.
+    kind: type[FreeDynamics], roles: Roles, timing: Timing, asked: ModeAxis | None
+) -> _Choice:
+    """The reading under the first possible axis that gives a valid system.
 
     If none does, the error is that of the reading that got furthest, which is the most useful.
     """
-    valid: list[tuple[Assembly, JumpSystem]] = []
+    if asked not in (None, "first", "last"):
+        raise ValueError(f'mode_axis must be "first" or "last", got {asked!r}.')
+    axes = [asked] if asked else roles.contents.possible_axes
+    valid: list[tuple[FreeDynamics, JumpSystem]] = []
     errors: list[ValueError] = []
     progress: list[tuple[bool, int]] = []
     for axis in axes:
-        assembly = Assembly(roles, Layout(len(transition), axis))
+        reading = kind(roles, Layout(len(timing.transition), axis))
         try:
-            valid.append((assembly, assembly.build(transition)))
-            if not assembly.uses_axis:
+            valid.append((reading, reading.build(timing.transition)))
+            if not reading.uses_axis:
                 break
         except TooLargeError:
             raise
         except ValueError as error:
             errors.append(error)
-            progress.append((not isinstance(error, ShapeError), len(assembly.used)))
+            progress.append((not isinstance(error, ShapeError), len(reading.used)))
     if not valid:
-        raise errors[progress.index(max(progress))]
-    assembly, system = valid[0]
+        best = errors[progress.index(max(progress))]
+        has_chain = timing.used.keys() & {"transition", "rates"}
+        if isinstance(best, ShapeError) and not has_chain and has_several_modes(roles):
+            raise roles.missing("transition") from best
+        raise best
+    reading, system = valid[0]
     if len(axes) == 1:
-        return assembly, system, "as saved" if roles.contents.exported else "as asked"
-    axis, other = axes if assembly.layout.axis == axes[0] else reversed(axes)
+        return _Choice(reading, system, "as asked" if asked else "as saved")
+    axis, other = axes if reading.layout.axis == axes[0] else reversed(axes)
     if errors and not isinstance(errors[0], ShapeError):
-        if axis != axes[0]:
-            assembly.warnings.append(
-                f"the mode was taken as the {axis} axis. The shapes also allow the {other}, "
-                f"which is usual in such a file, but then: {errors[0]}"
-            )
-        return assembly, system, f"with the mode {other} the system is not valid"
-    if errors or valid[-1][1] == system:
-        return assembly, system, "the shapes show it"
-    if axis == "last":  # Python writes .mat files too, and often mode first.
-        assembly.warnings.append(
-            "the mode was taken as the last axis, as is usual in MATLAB, but the first fits too. "
-            f"Choose that with {argument('mode_axis', other)}."
+        doubt = (
+            f"the mode was taken as the {axis} axis. The shapes also allow the {other}, "
+            f"which is usual in such a file, but then: {errors[0]}"
         )
-    return assembly, system, f"by convention; {argument('mode_axis', other)} gives another system"
-
-
-def _has_several_modes(roles: Roles) -> bool:
-    """Whether the shapes suggest several modes. A vector A is a scalar system's A for each mode."""
-    A, others = roles.require("A"), filter(None, map(roles.find, "BQR"))
-    return A.array.squeeze().ndim in (1, 3) or any(v.from_list or v.array.ndim > 2 for v in others)
+        reason = f"with the mode {other} the system is not valid"
+        return _Choice(reading, system, reason, None if axis == axes[0] else doubt)
+    if errors or valid[-1][1] == system:
+        return _Choice(reading, system, "the shapes show it")
+    # Python writes .mat files with the mode first, and MATLAB writes JSON with the mode last.
+    doubt = (
+        f"the mode was taken as the {axis} axis, as is usual in such a file, but the {other} fits "
+        f"too. Choose that with {argument('mode_axis', other)}. Otherwise confirm it with "
+        f"{argument('mode_axis', axis)}, or in the file with the text '{axis}' as mode_axis."
+    )
+    reason = f"by convention; {argument('mode_axis', other)} gives another system"
+    return _Choice(reading, system, reason, doubt)

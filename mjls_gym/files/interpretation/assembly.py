@@ -1,110 +1,73 @@
 """Building a system from a file's variables, under one assumption about the mode axis."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from mjls_gym.arrays import ArgumentError, Array, real_array
+from mjls_gym.arrays import Array, real_array
+from mjls_gym.files.interpretation.candidates import is_counter_or_note
 from mjls_gym.files.interpretation.chain import undo_rounding
-from mjls_gym.files.interpretation.layout import Layout, ShapeError
-from mjls_gym.files.interpretation.names import normalised, role_option, wrong_variable_hint
-from mjls_gym.files.interpretation.roles import Roles
-from mjls_gym.files.interpretation.sensors import SensorReader
+from mjls_gym.files.interpretation.dynamics import Dynamics
+from mjls_gym.files.interpretation.layout import ShapeError
+from mjls_gym.files.interpretation.names import OTHER_USES, normalised, role_option
+from mjls_gym.files.interpretation.roles import Test
 from mjls_gym.files.limits import check_system_size
 from mjls_gym.files.variables import Variable
-from mjls_gym.system import JumpSystem
 
 _SAME_WEIGHT_TOLERANCE = 1e-6
 """The relative difference at which Q still equals CᵀC, wide enough for numbers once in float32."""
+_SOURCES_PER_STATE = 4
+"""More noise sources than states add nothing, but a model may list a few physical ones for each."""
 
 
-class Assembly:
-    """One reading of a file: A and B fix the sizes, then come the costs, the noise and the rest.
+class Assembly(Dynamics):
+    """One reading of a whole file: after A and B come the costs, the noise and the rest."""
 
-    Attributes:
-        layout: The number of modes, and the mode axis that this reading assumes.
-        used: The variable that serves in each role.
-        set_aside: Why variables that have the name of a role do not serve in it.
-        warnings: The choices that the user should know of.
-        uses_axis: Whether the mode axis mattered to any variable.
-    """
-
-    def __init__(self, roles: Roles, layout: Layout) -> None:
-        self._roles, self.layout = roles, layout
-        self.used: dict[str, Variable] = {}
-        self.set_aside: dict[str, str] = {}
-        self.warnings: list[str] = []
-        self.uses_axis = self._file_drops_axes = False
-        self._arguments: dict[str, Any] = {}
-
-    def build(self, transition: Array) -> JumpSystem:
-        """The system. Raises `ShapeError` if the shapes rule this reading out."""
-        self._read_dynamics()
+    def _read(self) -> None:
+        super()._read()
         self._read_costs()
         self._read_noise()
-        self._read_sensors_and_mask()
-        for role in ("gamma", "initial_mode", "initial_box", "initial_covariance"):
-            if variable := self._roles.find(role):
+        # The mask is on the gains from what the sensors report, with a matrix for each signal.
+        by_signal = replace(self.layout, modes=self._sensors.signals)
+        size = self._inputs, self._sensors.outputs
+        if mask := self._find_optional("gain_mask", lambda v: by_signal.fits(v, *size)):
+            self._use("gain_mask", mask, *size, by_signal)
+        tests: dict[str, Test | None] = {
+            "gamma": lambda v: v.scalar is not None and 0 < v.scalar <= 1,
+            "initial_mode": lambda v: v.usable and v.array.size == self.layout.modes,
+            "initial_box": None,
+            "initial_covariance": None,
+        }
+        for role, suits in tests.items():
+            if variable := self._find_optional(role, suits):
                 self.used[role] = variable
                 value = real_array(variable.label, variable.array.squeeze())
                 if role == "initial_mode":
                     value = undo_rounding(value, variable.label, self.warnings)
                 self._arguments[role] = float(value) if value.ndim == 0 else value
-        try:
-            return JumpSystem(transition=transition, **self._arguments)
-        except ArgumentError as error:
-            role = error.argument
-            if role in ("Q", "R", "N") and "C" in self.used:
-                raise ValueError(f"{error} Here Q = CᵀC, R = DᵀD and N = CᵀD.") from error
-            if role in self.used and self.used[role].name != role:
-                raise ValueError(f"{error} {wrong_variable_hint(role, self.used[role])}") from error
-            raise
 
-    def _use(
-        self, role: str, variable: Variable, rows: int, columns: int, layout: Layout | None = None
-    ) -> Array:
-        """Give `role` to the variable, and return it as (modes or 1, rows, columns)."""
-        array = (layout or self.layout).require(role, variable, rows, columns)
-        if len(array) > 1 and not variable.from_list:
-            self.uses_axis = True
-            self._file_drops_axes |= variable.array.ndim < 3
-        self.used[role] = variable
-        if role not in ("C", "D"):
-            self._arguments[role] = array
-        return array
+    def _fits(self, rows: int, columns: int) -> Test:
+        return lambda variable: self.layout.fits(variable, rows, columns)
 
-    def _read_dynamics(self) -> None:
-        roles, layout = self._roles, self.layout
-        A, B = roles.require("A"), roles.require("B")
-        if not (state_counts := layout.possible_sizes(A)):
-            raise ShapeError(
-                f"{A.label} is {A.shape_text}, but A should be one square matrix, or one for each "
-                f"of the {layout.modes} modes of the transition matrix."
-            )
-        states = self._states = state_counts[0]
-        self._use("A", A, states, states)
-        if not (input_counts := layout.possible_sizes(B, rows=states)):
-            raise ShapeError(
-                f"{B.label} is {B.shape_text}, but B should be one matrix of {states} rows, as A "
-                f"is {states}×{states}, or one for each of the {layout.modes} modes "
-                f"(mode {layout.axis})."
-            )
-        # B may be one matrix, or a column for each mode: the weight on the input tells which.
-        if len(input_counts) > 1 and (R := roles.find("R")):
-            input_counts = [n for n in input_counts if layout.fits(R, n, n)] or input_counts
-        elif len(input_counts) > 1 and (D := roles.find("D")):
-            fitting = [n for n in input_counts if layout.possible_sizes(D, columns=n)]
-            input_counts = fitting or input_counts
-            if len(input_counts) > 1:
-                self._warn_of_two_shapes(B, "one matrix for all modes", "a column for each mode")
-        self._inputs = input_counts[0]
-        self._use("B", B, states, self._inputs)
-        check_system_size(layout.modes, states, self._inputs)
-        # Beside a single A, B1 and B2 may well be the disturbance matrix and the input matrix.
-        if len(roles.parts(B)) > len(roles.parts(A)) and "B" not in roles.named:
-            hint = f"If only one of them is B, name it with {role_option('B')}."
-            self.warnings.append(f"{B.label} were read as the B of successive modes. {hint}")
+    def _find_optional(self, role: str, suits: Test | None) -> Variable | None:
+        """The variable for a role with a default. A guess is warned of, or if unfit, ignored."""
+        variable = self._roles.find(role, suits)
+        if variable and suits and self._roles.is_guess(role, variable):
+            if not suits(variable):
+                value = variable.shape_text if variable.scalar is None else f"{variable.scalar:g}"
+                self._ignore(variable, f"it is {value}, which {role} cannot be")
+                return None
+            self._warn_of_guess(role, variable)
+        return variable
+
+    def _warn_of_guess(self, role: str, variable: Variable) -> None:
+        meaning = {"gamma": "the discount", "noise": "the noise matrix", "N": "the cross weight"}
+        other = OTHER_USES.get(normalised(variable.name).rstrip("123456789"), "something else")
+        self.warnings.append(
+            f"{variable.label} was taken as {meaning.get(role, role)}, but could be {other}. "
+            f"Confirm it with {role_option(role, variable.name)}. If it is not, use "
+            f"{role_option(role, None)}."
+        )
 
     def _read_costs(self) -> None:
         """Take Q, R and N, or else C and D of a performance output z = Cx + Du with cost ‖z‖²."""
@@ -114,14 +77,22 @@ class Assembly:
             raise ValueError("the costs are Q and R, or C and D: name variables for only one pair.")
         if named & {"C", "D"}:
             return self._use_output_costs(roles.require("C"), roles.require("D"))
-        Q, R = roles.find("Q"), roles.find("R")
-        C, D = (None, None) if named else (roles.find("C"), roles.find("D"))
+        fits_Q, fits_R = (self._fits(n, n) for n in (self._states, self._inputs))
+        Q, R = roles.find("Q", fits_Q), roles.find("R", fits_R)
+        C, D = (None if named else roles.find(role, needed=not (Q and R)) for role in "CD")
         if C and D and not (Q or R):
-            return self._use_output_costs(C, D)
+            self._use_output_costs(C, D)
+            if not self._implied_weights(C, D):
+                self.warnings.append(
+                    f"{C.label} and {D.label} were taken as the cost ‖Cx + Du‖², but some input "
+                    "costs nothing in it, as if they were measurements. If they are, add Q and R. "
+                    f"Otherwise confirm it with {role_option('C', C.name)}."
+                )
+            return None
+        if Q and R and any(v and is_counter_or_note(v) for v in (C, D)) and Q.leaf.isupper():
+            C = D = None
         if C and D and (implied := self._implied_weights(C, D)):
-            sizes = ((Q, self._states), (R, self._inputs))
-            fitting = [v for v, n in sizes if v and v.usable and self.layout.fits(v, n, n)]
-            if not (Q and R and fitting == [Q, R]):
+            if not (Q and R and fits_Q(Q) and fits_R(R)):
                 for variable in filter(None, (Q, R)):
                     self._ignore(variable, f"the costs come from {C.label} and {D.label}")
                 return self._use_output_costs(C, D)
@@ -130,10 +101,10 @@ class Assembly:
                 raise ValueError(
                     f"the costs could be {Q.label} and {R.label}, or come from {C.label} and "
                     f"{D.label} (Q = CᵀC, R = DᵀD, N = CᵀD). Choose with "
-                    f"{role_option('Q', Q.label)} or {role_option('C', C.label)}."
+                    f"{role_option('Q', Q.name)} or {role_option('C', C.name)}."
                 )
-        self._use("Q", roles.require("Q"), self._states, self._states)
-        self._use("R", roles.require("R"), self._inputs, self._inputs)
+        self._use("Q", roles.require("Q", fits_Q), self._states, self._states)
+        self._use("R", roles.require("R", fits_R), self._inputs, self._inputs)
         return self._read_cross_weight()
 
     def _equals(self, weight: Variable, implied: Array) -> bool:
@@ -167,12 +138,13 @@ class Assembly:
         outputs = self._count_outputs(C, D)
         c, d = self._use("C", C, outputs, self._states), self._use("D", D, outputs, self._inputs)
         self._arguments |= _output_weights(c, d)
-        if (N := self._roles.find("N")) and N.scalar is None:
+        if (N := self._roles.find("N", needed=False)) and N.scalar is None:
             self._ignore(N, "the cross weight is CᵀD")
 
     def _read_cross_weight(self) -> None:
         """Take N, unless it is a whole number: the letter also counts modes or steps."""
-        if not (N := self._roles.find("N")):
+        fits = self._fits(self._states, self._inputs)
+        if not (N := self._roles.find("N", fits)):
             return
         number, explicit = N.scalar, self._roles.is_explicit("N", N)
         if number is not None and number >= 1 and number % 1 == 0 and not explicit:
@@ -181,14 +153,24 @@ class Assembly:
             if self._states == self._inputs == 1 and (number * number <= Q * R).all():
                 raise ValueError(
                     f"{N.label} = {number:g} could be a count or the cross weight. Choose with "
-                    f"{role_option('N', N.label)} for the weight, or {role_option('N', None)} "
+                    f"{role_option('N', N.name)} for the weight, or {role_option('N', None)} "
                     "for none."
                 )
             counted = "the number of modes" if number == self.layout.modes else "a count"
             self.set_aside[N.name] = f"{counted}, not a cross weight"
         elif number == 0:
             self.used["N"] = N
+        elif self._roles.is_guess("N", N) and not fits(N):
+            if N.has_lower_case_name or not N.usable:
+                return
+            self._ignore(
+                N, f"it is {N.shape_text}, not {self._states}×{self._inputs} as a cross weight"
+            )
         else:
+            # N is the usual name, but a row in place of a column is more likely a polynomial.
+            is_row = N.usable and N.shape == (1, self._states) and self._states > 1
+            if self._roles.is_guess("N", N) and (N.has_lower_case_name or is_row):
+                self._warn_of_guess("N", N)
             try:
                 self._use("N", N, self._states, self._inputs)
             except ShapeError as error:
@@ -197,25 +179,35 @@ class Assembly:
 
     def _read_noise(self) -> None:
         """Take the noise. Under a letter such as E or H it is only a guess, and may be ignored."""
-        if not (noise := self._roles.find("noise")):
+        roles, states = self._roles, self._states
+
+        def is_certain(v: Variable) -> bool:
+            return roles.is_explicit("noise", v) or normalised(v.name).startswith("noise")
+
+        noise = roles.find("noise", lambda v: is_certain(v) or self._may_be_noise(v))
+        if not noise:
             return
-        name, states = normalised(noise.name), self._states
-        certain = self._roles.is_explicit("noise", noise) or name.startswith("noise")
+        # In a workspace, the name noise is also given to what a simulation has drawn.
+        is_deliberate = roles.contents.hand_written or roles.is_explicit("noise", noise)
+        may_be_drawn = noise.leaf == "noise" and not is_deliberate
+        is_long = not noise.usable or max(noise.array.shape, default=0) > self._most_sources()
+        certain = is_certain(noise) and not (may_be_drawn and is_long)
         if certain and (noise.scalar is not None or (noise.array.ndim == 1 and states > 1)):
             # JumpSystem takes a number as it is, and explains why a vector is ambiguous.
             self.used["noise"] = noise
             self._arguments["noise"] = noise.array if noise.scalar is None else noise.scalar
             return
-        source_counts = self.layout.possible_sizes(noise, rows=states) if noise.usable else []
+        source_counts = self.layout.possible_sizes(noise, rows=states)
         if certain and not source_counts:
             raise ShapeError(
                 f"{noise.label} is {noise.shape_text}, but the noise should be a number, a matrix "
                 f"of {states} rows, or one such matrix for each mode."
             )
-        # A lone number named h or e is more likely a step length or an error.
-        if not source_counts or (noise.scalar is not None and noise.has_lower_case_name):
-            hint = f"if it is the noise, say so with {role_option('noise', noise.label)}"
-            self._ignore(noise, f"it is {noise.shape_text}; {hint}")
+        if not certain and not self._may_be_noise(noise):
+            hint = f"; if it is the noise, say so with {role_option('noise', noise.name)}"
+            could_be = bool(source_counts) or noise.scalar is not None
+            if could_be or noise.leaf not in ("e", "h", "es", "hs"):
+                self._ignore(noise, f"it is {noise.shape_text}{hint * could_be}")
             return
         sources = source_counts[0]
         if len(source_counts) > 1 and self._file_drops_axes:
@@ -223,30 +215,28 @@ class Assembly:
             self._warn_of_two_shapes(noise, "a column for each mode", "one matrix for all modes")
         check_system_size(self.layout.modes, states, self._inputs, sources)
         is_one_column = self._use("noise", noise, states, sources).shape == (1, states, 1)
-        # E is the usual name, but one column of that name may be the eigenvalues from dlqr.
-        if not certain and (name not in ("e", "es", "bw") or is_one_column):
-            hint = f"If it is not, use {role_option('noise', None)}."
-            self.warnings.append(f"{noise.label} was taken as the noise matrix. {hint}")
+        # Bw has no other use, but one column in a workspace may be a draw that a loop left behind.
+        is_telling = certain or normalised(noise.name) == "bw"
+        if not is_telling or (is_one_column and may_be_drawn):
+            self._warn_of_guess("noise", noise)
 
-    def _read_sensors_and_mask(self) -> None:
-        """The mask is on the gains from what the sensors report, with a matrix for each signal."""
-        sensors = SensorReader(self._roles, self.layout, self._states, self._use)
-        self._arguments |= sensors.arguments
-        self.used |= sensors.used
-        self.warnings += sensors.warnings
-        for variable, reason in sensors.ignored:
-            self._ignore(variable, reason)
-        if mask := self._roles.find("gain_mask"):
-            by_signal = replace(self.layout, modes=sensors.signals)
-            self._use("gain_mask", mask, self._inputs, sensors.outputs, by_signal)
+    def _may_be_noise(self, variable: Variable) -> bool:
+        """Whether a variable that is not sure to be the noise matrix is more likely so than not.
 
-    def _ignore(self, variable: Variable, reason: str) -> None:
-        self.set_aside[variable.name] = reason
-        self.warnings.append(f"{variable.label} was ignored: {reason}.")
+        Under a lower-case name, a lone number is a step length and a long array is a signal. In a
+        workspace whose A is a capital, no lower-case letter is taken.
+        """
+        if not self.layout.possible_sizes(variable, rows=self._states):
+            return False
+        if not variable.has_lower_case_name:
+            return True
+        if variable.scalar is not None or max(variable.array.shape) > self._most_sources():
+            return False
+        return self._roles.contents.hand_written or self.used["A"].has_lower_case_name
 
-    def _warn_of_two_shapes(self, variable: Variable, chosen: str, other: str) -> None:
-        hint = "Store it with three axes to settle that."
-        self.warnings.append(f"{variable.label} was read as {chosen}, but could be {other}. {hint}")
+    def _most_sources(self) -> int:
+        """The longest axis that a noise matrix is likely to have. A longer one counts time."""
+        return max(self.layout.modes, _SOURCES_PER_STATE * self._states)
 
 
 def _output_weights(C: Array, D: Array) -> dict[str, Array]:

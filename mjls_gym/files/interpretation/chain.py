@@ -1,8 +1,9 @@
-"""Probabilities as people store them: rounded, or summing to 1 by columns."""
+"""Probabilities and rates as people store them: rounded, or by columns."""
 
 import numpy as np
 
 from mjls_gym.arrays import Array, real_array
+from mjls_gym.continuous import RATES_ROUND_OFF, as_rates, why_not_rates
 from mjls_gym.files.variables import Variable
 
 _FLOAT_ERROR = 1e-6
@@ -31,17 +32,39 @@ def is_transition(variable: Variable) -> bool:
     return any(_sums_to_one(matrix, _ROUNDING_ERROR) for matrix in forms)
 
 
+def is_rates(variable: Variable) -> bool:
+    """Whether this could be the rate matrix of modes that do jump, or its transpose."""
+    if not is_square(variable) or np.iscomplexobj(variable.array):
+        return False
+    matrix = variable.array.squeeze().astype(float)
+    problems = (why_not_rates(form, _ROUNDING_ERROR) for form in (matrix, matrix.T))
+    return bool(matrix.any()) and not all(problems)
+
+
+def read_rates(variable: Variable, warnings: list[str]) -> Array:
+    """The matrix with rows that sum to 0, if transposing or undoing a rounding makes it so."""
+    name, matrix = variable.label, _square_matrix(variable, "rate")
+    for tolerance in (RATES_ROUND_OFF, _ROUNDING_ERROR):
+        if not why_not_rates(matrix, tolerance):
+            break
+        if not why_not_rates(matrix.T, tolerance):
+            warnings.append(f"{name} was transposed: its columns sum to 0, and its rows do not.")
+            matrix = matrix.T
+            break
+    if problem := why_not_rates(matrix, _ROUNDING_ERROR):
+        raise ValueError(
+            f"{name}: {problem} (rows count from 0). Entry [i, j] of a rate matrix is the rate of "
+            "jumps from mode i to j, and each row sums to 0."
+        )
+    if problem := why_not_rates(matrix):
+        warnings.append(f"the diagonal of {name} was set so that its rows sum to 0: {problem}.")
+        matrix = matrix - np.diag(matrix.sum(axis=1))
+    return as_rates(matrix)
+
+
 def read_transition(variable: Variable, warnings: list[str]) -> Array:
     """The matrix with rows that sum to 1, if transposing or undoing a rounding makes it so."""
-    name, shape = variable.label, variable.shape_text
-    matrix = np.atleast_2d(real_array(name, variable.array.squeeze()))
-    if matrix.ndim != 2 or len(matrix) != len(matrix.T):
-        raise ValueError(f"the transition matrix must be square, but {name} is {shape}.")
-    if (np.diag(matrix) < 0).any() and np.allclose(matrix.sum(axis=1), 0, atol=_ROUNDING_ERROR):
-        raise ValueError(
-            f"the rows of {name} sum to 0, as the rates of a chain in continuous time do. "
-            f"Give probabilities for one step: expm({name} * period)."
-        )
+    name, matrix = variable.label, _square_matrix(variable, "transition")
     # Columns that sum to 1 exactly are stronger evidence than rows that only nearly do.
     for tolerance in (_FLOAT_ERROR, _ROUNDING_ERROR):
         if _sums_to_one(matrix, tolerance):
@@ -71,6 +94,14 @@ def undo_rounding(distribution: Array, name: str, warnings: list[str]) -> Array:
         warnings.append(f"{name} was rescaled to sum to 1: it summed to {total:.8g}.")
         distribution = distribution / total
     return distribution
+
+
+def _square_matrix(variable: Variable, kind: str) -> Array:
+    name, shape = variable.label, variable.shape_text
+    matrix = np.atleast_2d(real_array(name, variable.array.squeeze()))
+    if matrix.ndim != 2 or len(matrix) != len(matrix.T) or not matrix.size:
+        raise ValueError(f"the {kind} matrix must be square, but {name} is {shape}.")
+    return matrix
 
 
 def _sums_to_one(rows: Array, tolerance: float) -> bool:

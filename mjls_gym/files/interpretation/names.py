@@ -1,12 +1,14 @@
 """What people call the parts of a system, and how to advise them to name a variable.
 
-A role is an argument of `JumpSystem`, or C or D of the cost ‖Cx + Du‖².
+A role is an argument of `JumpSystem` or `from_continuous`, or C or D of the cost ‖Cx + Du‖².
 """
 
 import difflib
 import re
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 from mjls_gym.advice import argument
+from mjls_gym.files.limits import MAX_AXIS
 from mjls_gym.files.variables import Variable
 
 _ENDINGS = ("", "s", "i", "d", "mat", "matrix", "list", "cell", "modes", "all")
@@ -17,6 +19,17 @@ NAMES: dict[str, tuple[str, ...]] = {
         *("transition", "transitions", "transitionmatrix", "transitionprobabilities", "trans"),
         *("transmat", "prob", "probs", "probmatrix", "tpm", "ptrans", "p", "t", "pi", "pr"),
     ),
+    "rates": ("rates", "ratematrix", "transitionrates", "generator", "lambda", "λ"),
+    "period": (
+        "period",
+        "samplingperiod",
+        "sampleperiod",
+        "samplingtime",
+        "sampletime",
+        "ts",
+        "dt",
+    ),
+    "discount_rate": ("discountrate",),
     "gamma": ("gamma", "discount", "discountfactor", "γ"),
     "noise": ("noise", "noisematrix", "bw", "e", "es", "h", "hs"),
     "initial_mode": (
@@ -34,6 +47,17 @@ NAMES: dict[str, tuple[str, ...]] = {
 ROLE_OF = {name: role for role, names in NAMES.items() for name in names}
 PER_MODE_ROLES = (*"ABQRCDN", "noise", "gain_mask", "state_sensor", "sensor_noise")
 GAINS_NAMES = ("k", "ks", "gain", "gains")
+OTHER_USES = {
+    **dict.fromkeys(("gamma", "γ"), "an H∞ level"),
+    **dict.fromkeys(("e", "es"), "a descriptor matrix, an error signal or eigenvalues"),
+    **dict.fromkeys(("h", "hs"), "an output matrix or a step length"),
+    **dict.fromkeys(("n", "ns"), "a count, a numerator or a feedforward gain"),
+    **dict.fromkeys(("p0", "mu0", "rho"), "a position, a mean or weights"),
+    **dict.fromkeys(("lambda", "λ", "generator"), "eigenvalues or a machine"),
+    "mask": "a selection of something else",
+    "dt": "the step of a simulation",
+}
+"""The names that prove no role, and what else they often hold."""
 NOTE_NAMES = {"name", "title", "description", "note", "notes", "comment", "comments", "credit"}
 NOTE_NAMES |= {"source", "reference", "author", "licence", "license"}
 NOTE_NAMES |= {"format", "version", "$schema"}
@@ -61,6 +85,43 @@ def nearest_role(name: str, similarity: float = 0.6) -> str | None:
     known = [alias for alias in ROLE_OF if not is_short(alias, 3) or alias.upper() in NAMES]
     matches = difflib.get_close_matches(normalised(name)[:60], known, n=1, cutoff=similarity)
     return ROLE_OF[matches[0]] if matches else None
+
+
+def resembles(name: str, role: str) -> bool:
+    """Whether a variable without a role may be meant for this one, as `A_nom` or "transtion" is."""
+    if len(role) == 1:
+        return bool(re.fullmatch(rf"{role}(\w{{0,3}}|_\w+)", name.rpartition(".")[2]))
+    return nearest_role(name, TYPO_SIMILARITY) == role
+
+
+def with_letter(name_of_A: str, letter: str) -> str:
+    """The name of another matrix that matches that of A: `plant.B_nom` for `plant.A_nom`."""
+    struct, dot, leaf = name_of_A.rpartition(".")
+    return struct + dot + letter + leaf[1:] if leaf.startswith("A") else ""
+
+
+def may_be_used(
+    known: Collection[str], named: Iterable[str | None] = ()
+) -> Callable[[str, Sequence[int]], bool]:
+    """The test, from its name and shape, whether a reader should spend memory on an array.
+
+    `known` are the names that have a role, and `named` the variables that the user has named.
+    """
+    leaves = []
+    for name in filter(None, named):
+        if not isinstance(name, str):
+            raise ValueError(f"variables maps a role to the name of a variable, got {name!r:.60}.")
+        leaves += [part.strip().rpartition(".")[2] for part in (name, *name.split(","))]
+    asked = {normalised(leaf) for leaf in leaves}
+    asked |= {normalised(with_letter(leaf, letter)) for leaf in leaves for letter in "BQR"}
+
+    def test(name: str, shape: Sequence[int]) -> bool:
+        stem = normalised(name)
+        is_signal = max(shape, default=0) > MAX_AXIS and name.rpartition(".")[2].islower()
+        is_known = stem in known or stem.rstrip("0123456789") in known
+        return stem in asked or (is_known and not (is_signal and is_short(name)))
+
+    return test
 
 
 def parse_role(word: str) -> str:

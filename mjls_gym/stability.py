@@ -1,0 +1,200 @@
+"""The verdict on mean-square stability, which needs no costs, in discrete or continuous time."""
+
+from __future__ import annotations
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mjls_gym.advice import argument
+from mjls_gym.arrays import Array
+from mjls_gym.atomic import StrPath
+from mjls_gym.continuous import sample_dynamics
+from mjls_gym.files import load_gains
+from mjls_gym.files.plants import Plant, plant_from_arrays, read_plant
+from mjls_gym.files.variables import ModeAxis
+from mjls_gym.system import JumpSystem, refuse_sensors
+from mjls_gym.theory.abscissa import bound_abscissa
+from mjls_gym.theory.closed_loop import as_gains, radius_bounds, trusted_value
+from mjls_gym.theory.moments import MomentOperator
+from mjls_gym.theory.radius import MARGIN, RADIUS_TOLERANCE, Radius, bound_radius
+
+
+@dataclass(frozen=True, eq=False)
+class Stability:
+    """What `mean_square_stability` returns. Its docstring describes the attributes."""
+
+    stable: bool | None
+    spectral_radius: float
+    abscissa: float | None
+    bounds: tuple[float, float]
+    mode_stable: tuple[bool | None, ...]
+    mode_radii: Array | None = None
+    mode_abscissas: Array | None = None
+    sampled: Stability | None = None
+
+    def __bool__(self) -> bool:
+        """`if mean_square_stability(...)` must not pass for an unstable system."""
+        return self.stable is True
+
+
+def mean_square_stability(
+    system: JumpSystem | Mapping[str, Any] | StrPath,
+    gains: ArrayLike | StrPath | None = None,
+    *,
+    period: float | None = None,
+    mode_axis: ModeAxis | None = None,
+    variables: Mapping[str, str | None] | None = None,
+) -> Stability:
+    """Whether E|x|² tends to 0, for the plant alone or under u = −gains[mode] @ x.
+
+    Only A and the chain are needed, and B if there are gains. A chain given as rates means
+    continuous time, which is treated exactly, without sampling. Each verdict is proved by a
+    Lyapunov certificate. A system on the boundary to round-off, such as an integrator, is unstable.
+
+    Args:
+        system: A `JumpSystem`; a file, as for `load_system`; or a dict with "A", "transition" or
+            "rates", and perhaps "B", whose arrays are mode first.
+        gains: (modes, inputs, states), one matrix for every mode, or a file for `load_gains`.
+            Under sensors they act on what is reported, as for `spectral_radius`.
+        period: In continuous time, a sampling period for which to judge the sampled loop too.
+        mode_axis: For a file, as for `load_system`.
+        variables: For a file, as for `load_system`.
+
+    Returns:
+        An object that is true only if the system is stable, with these attributes:
+
+        - `stable`: True, False, or None if neither could be proved.
+        - `spectral_radius`: The factor by which E|x|² grows in the long run, in one step. In
+          continuous time it is for one unit of time, and so is exp(`abscissa`).
+        - `abscissa`: In continuous time, the rate of that growth: below 0 is stable. Else None.
+        - `bounds`: Proved bounds on the abscissa if there is one, and otherwise on the radius.
+        - `mode_stable`: The verdict on each mode, were it never left.
+        - `mode_radii`: In discrete time, the largest modulus of each mode's eigenvalues.
+        - `mode_abscissas`: In continuous time, the largest real part of each mode's eigenvalues.
+        - `sampled`: In continuous time with a period, such an object for the sampled loop.
+
+    Warns:
+        UserWarning: If the bounds are over 1e-7 apart (relative, for an abscissa or a radius above
+            1), if sampling changes the verdict, and as `load_system` does.
+
+    Raises:
+        ValueError: If an argument or a file is malformed, or there are gains but no B.
+        OSError: If a file cannot be opened.
+
+    Example:
+        >>> from mjls_gym import mean_square_stability
+        >>> result = mean_square_stability({"A": [1.2, 0.5], "transition": [[0.5, 0.5]] * 2})
+        >>> result.stable, round(result.spectral_radius, 6), result.mode_stable
+        (True, 0.845, (False, True))
+        >>> result = mean_square_stability({"A": [1, -3], "rates": [[-3, 3], [3, -3]]})
+        >>> result.stable, round(result.abscissa, 6)
+        (False, 0.0)
+    """
+    with_input = gains is not None
+    if isinstance(system, str | os.PathLike):
+        plant = read_plant(system, mode_axis, variables or {}, period, with_input=with_input)
+    elif mode_axis or variables:
+        raise ValueError("mode_axis and variables say how to read a file. Leave them out.")
+    elif isinstance(system, Mapping):
+        plant = plant_from_arrays(system, period, with_input=with_input)
+    elif not isinstance(system, JumpSystem):
+        raise ValueError(
+            'Expected a JumpSystem, a path, or a dict such as {"A": A, "transition": P}, got '
+            f"{type(system).__name__}."
+        )
+    elif period is not None:
+        raise ValueError(
+            f"A JumpSystem is in discrete time. Leave out {argument('period', period)}."
+        )
+    else:
+        plant = Plant(system)
+    if isinstance(gains, str | os.PathLike):
+        gains = load_gains(gains, plant.system)
+    return judge(plant, gains)
+
+
+def judge(plant: Plant, gains: ArrayLike | None) -> Stability:
+    """`mean_square_stability`, once the plant has been read."""
+    system = plant.system
+    K = None if gains is None else as_gains(system, gains)
+    if plant.rates is None:
+        return _in_discrete_time(system, K)
+    if K is not None:
+        refuse_sensors(system, "The verdict on gains in continuous time")
+    result = _in_continuous_time(system, K, plant.rates)
+    if plant.period is None:
+        return result
+    A, B, transition = sample_dynamics(system.A, system.B, plant.rates, plant.period)
+    sampled = _in_discrete_time(system.replace(A=A, B=B, transition=transition), K)
+    if {result.stable, sampled.stable} == {True, False}:
+        words = ("stable", "unstable") if result.stable else ("unstable", "stable")
+        warnings.warn(
+            f"The loop is {words[0]} in continuous time, but {words[1]} when it is sampled with "
+            f"the period {plant.period:g}. As the period shrinks, the first verdict holds.",
+            stacklevel=3,
+        )
+    return replace(result, sampled=sampled)
+
+
+def _in_discrete_time(system: JumpSystem, K: Array | None) -> Stability:
+    stable, radius = _verdict(partial(radius_bounds, system, K))
+    loops = (_never_left(system, K, mode) for mode in range(system.n_modes))
+    verdicts, radii = zip(*(_verdict(partial(bound_radius, loop)) for loop in loops), strict=True)
+    # The second moment of a mode that is never left grows with the square of its eigenvalue.
+    mode_radii = np.sqrt([each.value for each in radii])
+    bounds = radius.lower, radius.upper
+    return Stability(stable, trusted_value(radius), None, bounds, verdicts, mode_radii=mode_radii)
+
+
+def _never_left(system: JumpSystem, K: Array | None, mode: int) -> MomentOperator:
+    """The loop that stays in `mode`. A detector's reports still make it jump between gains."""
+    A, B, sensor = system.A[[mode]], system.B[[mode]], system.mode_sensor
+    if K is None:
+        return MomentOperator(A, np.ones((1, 1)))
+    if isinstance(sensor, np.ndarray):
+        A, B, reports = (np.repeat(each, len(K), axis=0) for each in (A, B, sensor[[mode]]))
+        return MomentOperator.of_feedback(A, B, K, reports)
+    K = K if sensor == "hidden" else K[[mode]]
+    if system.state_sensor is not None:
+        K = K @ system.state_sensor[mode]
+    return MomentOperator.of_feedback(A, B, K, np.ones((1, 1)))
+
+
+def _verdict(bound: Callable[[float], Radius]) -> tuple[bool | None, Radius]:
+    """What `bound(tolerance)` proves. The tolerance is narrowed if the verdict depends on it."""
+    radius = bound(RADIUS_TOLERANCE)
+    if radius.lower < 1 <= radius.upper:
+        radius = bound(MARGIN)
+    return True if radius.upper < 1 else False if radius.lower >= 1 - MARGIN else None, radius
+
+
+def _in_continuous_time(system: JumpSystem, K: Array | None, rates: Array) -> Stability:
+    A, B = system.A, system.B
+    K = np.zeros_like(B).swapaxes(1, 2) if K is None else K
+    whole = bound_abscissa(MomentOperator.of_feedback(A, B, K, rates))
+    modes = [
+        bound_abscissa(MomentOperator.of_feedback(A[[i]], B[[i]], K[[i]], np.zeros((1, 1))))
+        for i in range(len(A))
+    ]
+    if not whole.accurate:
+        warnings.warn(
+            f"The abscissa {whole.value:.9g} is ill-conditioned: it is proved only to lie between "
+            f"{whole.lower:.9g} and {whole.upper:.9g}.",
+            stacklevel=4,
+        )
+    return Stability(
+        whole.stable,
+        math.exp(whole.value) if whole.value < math.log(np.finfo(float).max) else math.inf,
+        whole.value,
+        (whole.lower, whole.upper),
+        tuple(mode.stable for mode in modes),
+        mode_abscissas=np.array([mode.value / 2 for mode in modes]),
+    )
