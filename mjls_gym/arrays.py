@@ -39,11 +39,13 @@ def real_array(name: str, value: object) -> Array:
     return array
 
 
-def count(name: str, value: object, least: int = 1) -> int:
-    """`value` as an integer of at least `least`. Whole floats such as 1e6 are accepted."""
+def count(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
+    """`value` as an integer from `least` to `most`. Whole floats such as 1e6 are accepted."""
     if isinstance(value, Real) and not isinstance(value, bool):
         number = int(value) if isinstance(value, Integral) else float(value)
         if number >= least and number % 1 == 0:
+            if number > most:
+                raise ValueError(f"{name} is too large: the most is {most:,}, got {value!r}.")
             return int(number)
     raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 import mjls_gym.arguments as arguments
 from mjls_gym.arguments import least_eigenvalues as least_eigenvalues
 from mjls_gym.arrays import ArgumentError, Array, per_mode, positive, real_array
+from mjls_gym.limits import check_memory
 
 _ARGUMENTS = (
     *("A", "B", "Q", "R", "transition", "gamma", "noise", "initial_mode", "gain_mask", "N"),
@@ -116,6 +117,8 @@ class JumpSystem:
         k = B.shape[-1] if B.ndim > 1 else 1
         if d == 0 or k == 0:
             raise ValueError(f"{'B' if d else 'A'} is empty: a system needs a state and an input.")
+        what = f"A system of {n:,} modes, {d:,} states and {k:,} inputs"
+        check_memory(32 * n * (d + k) ** 2, what, "Check that each array has the mode first.")
         A = per_mode("A", A, (n, d, d), "states, states")
         B = per_mode("B", B, (n, d, k), "states, inputs")
         Q = arguments.as_symmetric("Q", per_mode("Q", Q, (n, d, d), "states, states"))

@@ -20,6 +20,8 @@ from mjls_gym.controllers.wrappers import Wrapping
 from mjls_gym.system import SENSOR_DESCRIPTIONS
 
 _thread_pools = cache(ThreadpoolController)
+# No progress is shown within an iteration. This is forty times the paper's largest.
+_ITERATION_STEPS_LIMIT = 10**9
 
 
 class BudgetError(ValueError):
@@ -186,6 +188,11 @@ class Learner(ABC):
             raise BudgetError(
                 f"One iteration takes {self._next_steps():,} steps, more than the {steps:,} given. "
                 f"Give more steps, or use a smaller batch_size or horizon{copies}."
+            )
+        if not self.history and self._next_steps() >= _ITERATION_STEPS_LIMIT:
+            raise ValueError(
+                f"One iteration would take {self._next_steps():,} steps, and must stay below "
+                f"{_ITERATION_STEPS_LIMIT:,}. Use a smaller batch_size or horizon."
             )
         # A loaded agent is scored under its saved wrappers until it learns under others.
         self._wrapping = self._sampler.wrapping or self._wrapping

@@ -9,12 +9,17 @@ from __future__ import annotations
 import numpy as np
 
 from mjls_gym.arrays import Array, count, positive
+from mjls_gym.limits import check_memory, duration, theory_seconds, warn_if_slow
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory import closed_loop
 
 _DECIMALS = 6  # Of A and B.
 _ZERO_FRACTION = 0.25  # Of the entries of B.
 _TRANSITION_GRID = 2**24  # Multiples of one over a power of two add up exactly, in any order.
+# Scaling A shows no progress, so sizes whose theory takes more seconds than this are refused.
+_LONGEST_WAIT = 1800
+# The solvers hold about so many arrays of the size of A.
+_WORKING_COPIES = 50
 
 
 def random_system(
@@ -35,7 +40,8 @@ def random_system(
         A `JumpSystem` without noise, whose modes tend to persist.
 
     Raises:
-        ValueError: A size or the radius is not positive, or the seed is out of range.
+        ValueError: A size or the radius is not positive, the seed is out of range, or the system
+            is too large to solve in half an hour or in this computer's memory.
 
     Example:
         >>> import mjls_gym
@@ -48,9 +54,19 @@ def random_system(
     seed = count("seed", seed, least=0)
     if seed >= 2**32:
         raise ValueError(f"seed must be below 2**32, got {seed}.")
+    _check_sizes(*sizes)
     system = draw_system(*sizes, seed)
     factor = np.sqrt(radius / closed_loop.spectral_radius(system))
     return system.replace(A=float(f"{factor:.9e}") * system.A)  # Ten digits agree on any machine.
+
+
+def _check_sizes(modes: int, states: int, inputs: int) -> None:
+    what = f"A random system with modes={modes}, states={states} and inputs={inputs}"
+    fix = "Choose smaller sizes: MJLS-large-v0 has 100 modes, 100 states and 20 inputs."
+    if (seconds := theory_seconds(modes, states, inputs)) > _LONGEST_WAIT:
+        raise ValueError(f"{what} is too large: it would take roughly {duration(seconds)}. {fix}")
+    check_memory(8 * modes * (_WORKING_COPIES * states**2 + 5 * (modes + inputs**2)), what, fix)
+    warn_if_slow(modes, states, inputs)
 
 
 def draw_system(modes: int, states: int, inputs: int, seed: int) -> JumpSystem:

@@ -19,6 +19,7 @@ from mjls_gym.envs.observations import convert, observation_space
 from mjls_gym.envs.specs import JumpSpec
 from mjls_gym.envs.viewer import Viewer
 from mjls_gym.files import load_system
+from mjls_gym.limits import check_memory
 from mjls_gym.simulation.stepping import FLOAT32_MAX, Stepper
 from mjls_gym.system import NO_SENSORS, JumpSystem
 
@@ -77,6 +78,9 @@ class JumpCore:
         system = _as_system(system)
         changes = {name: value for name, value in changes.items() if value is not None}
         system = system.replace(**changes) if changes else system
+        # Each number of a copy is held several times: by the stepper, the spaces and observations.
+        numbers = system.n_states + system.n_inputs + system.noise_matrix.shape[2]
+        check_memory(copies * (100 + 50 * numbers), f"{copies:,} copies", "Lower num_envs.")
         self._layout, self._signals = observation, system.n_signals
         self._history_steps = steps = count("history", history, least=0)
         self._history = History(steps, copies, system.gains_shape) if steps else None

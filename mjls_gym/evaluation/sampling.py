@@ -11,6 +11,7 @@ import numpy as np
 from mjls_gym.arrays import Array
 from mjls_gym.controllers import Controller
 from mjls_gym.controllers.linear import times_mode
+from mjls_gym.limits import check_memory
 from mjls_gym.simulation.stepping import Stepper
 from mjls_gym.system import JumpSystem
 
@@ -61,6 +62,10 @@ class Sampler:
 
     def sample(self, episodes: int) -> Sample:
         """Episodes from the system's own starts. Each call has the same random numbers."""
+        # Scoring makes a few more arrays of the sample's size.
+        step_bytes = 4 * 8 * (self.system.n_states + self.system.n_inputs + 1)
+        what = f"Scoring on {episodes:,} episodes of {self.horizon:,} steps"
+        check_memory(episodes * self.horizon * step_bytes, what, "Lower episodes or horizon.")
         if getattr(self.controller, "fixed_batch", False):
             self._width = episodes
         rng = np.random.default_rng(self._seed)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mjls_gym.arrays import ArgumentError, Array, per_mode, real_array
+from mjls_gym.limits import warn_if_slow
 from mjls_gym.system import JumpSystem, check_system, least_eigenvalues, refuse_sensors
 from mjls_gym.theory.basis import USER_BASIS, Basis, in_decimals
 from mjls_gym.theory.lifting import Lifting
@@ -74,6 +75,7 @@ def radius_bounds(
 ) -> Radius:
     """`spectral_radius` with its proved bounds, and without a warning."""
     check_system(system)
+    warn_if_slow(*system.B.shape)
     if gains is None:
         return bound_radius(MomentOperator(system.A, system.transition), tolerance)
     gains, lifting = as_gains(system, gains), Lifting.of(system)

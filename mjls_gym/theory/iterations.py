@@ -9,11 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mjls_gym.arrays import Array, count, positive
+from mjls_gym.limits import check_memory
 from mjls_gym.system import JumpSystem, as_mask, refuse_sensors
 from mjls_gym.theory.closed_loop import close_loop_or_warn, finite_loop, warn_if_inaccurate
 from mjls_gym.theory.riccati import solve_quietly
 
 Method = Literal["natural", "gradient", "gauss-newton"]
+# So many take a quarter of an hour even on the smallest system.
+_MOST_ITERATIONS = 1_000_000
 _METHODS = ("natural", "gradient", "gauss-newton")
 
 
@@ -76,11 +79,13 @@ def iterate(
     """
     if method not in _METHODS:
         raise ValueError(f"method must be one of {', '.join(_METHODS)}; got {method!r}.")
-    step_size, iterations = positive("step_size", step_size), count("iterations", iterations, 0)
+    step_size = positive("step_size", step_size)
+    iterations = count("iterations", iterations, least=0, most=_MOST_ITERATIONS)
     sigma_decay = positive("sigma_decay", sigma_decay, most=1.0)
     loop = finite_loop(system, _or_zero(system, initial_gains), sigma)
     shape = (system.n_modes, system.n_inputs, system.n_states)
     free = True if mask is None else as_mask("mask", mask, shape)
+    check_memory(8 * iterations * loop.gains.size, "The gains of every iteration", "Take fewer.")
     gains, costs = np.empty((iterations + 1, *shape)), np.full(iterations + 1, np.inf)
     gains[0], costs[0] = loop.gains, loop.cost()
     error = loop.relative_cost_error()

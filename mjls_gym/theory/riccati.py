@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from weakref import WeakKeyDictionary
 
+from mjls_gym.limits import warn_if_slow
 from mjls_gym.system import JumpSystem, check_system
 from mjls_gym.theory.bracket import bracket
 from mjls_gym.theory.closed_loop import warn_if_inaccurate
@@ -85,6 +86,7 @@ def solve_quietly(system: JumpSystem) -> Solution:
 
 
 def _solve(system: JumpSystem) -> Solution:
+    warn_if_slow(*system.B.shape)
     if system.sensor_kind == "exact":
         return Solution.of(solve_riccati(system))
     if system.sensor_kind == "delayed":

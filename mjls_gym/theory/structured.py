@@ -29,6 +29,8 @@ _PLATEAU = 10
 # Unstable gains are improved at a discount this far below the largest that they can bear. The gap
 # narrows tenfold when the radius stops falling. The start is given up at the last gap or step.
 _FIRST_GAP, _LAST_GAP, _MOST_DISCOUNTS = 0.1, 1e-7, 200
+# So many descents take several minutes even on the smallest system.
+_MOST_STARTS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +97,7 @@ def solve_structured(
         mask = np.ones_like(optimum) if system.gain_mask is None else system.gain_mask
     free = as_mask("mask", mask, system.gains_shape)
     structure = Structure(free, shared)
-    starts = count("starts", starts, least=int(initial_gains is None))
+    starts = count("starts", starts, least=int(initial_gains is None), most=_MOST_STARTS)
     rng = np.random.default_rng(count("seed", seed, least=0))
     spread = abs(optimum).max(axis=0)
     points = [optimum, np.zeros_like(optimum)][:starts]

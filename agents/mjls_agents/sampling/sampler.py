@@ -12,6 +12,7 @@ import numpy as np
 from mjls_agents.sampling.spaces import Spaces
 from mjls_gym.arrays import Array
 from mjls_gym.controllers.wrappers import Wrapping
+from mjls_gym.limits import check_memory
 from mjls_gym.simulation.episodes import Episodes
 
 T = TypeVar("T")
@@ -40,6 +41,7 @@ class Request:
         """The index and size of each chunk. They depend on the sizes alone, not on the machine."""
         # Bytes are counted as for float64, so that both dtypes draw the same random numbers.
         episode = 8 * numbers_per_step * (self.horizon + 1)
+        check_memory(4 * episode, f"Episodes of {self.horizon:,} steps", "Use a shorter horizon.")
         size = min(_CHUNK_EPISODES, _CHUNK_BYTES // episode)
         half = size // 2
         if half * episode <= _CACHED_BYTES < size * episode and half * self.horizon >= _LEAST_STEPS:
@@ -114,6 +116,9 @@ class Sampler:
         dtype: str = "float64",
     ) -> Episodes:
         """A whole batch at once, for one that fits in memory."""
+        steps = self.steps(episodes, horizon)
+        needed = 2 * 8 * steps * (sum(gains.shape[1:]) + 2)  # The chunks, and their joined copy.
+        check_memory(needed, f"A batch of {steps:,} steps", "Use a smaller batch_size or horizon.")
         chunks = list(
             self.map(
                 copy.deepcopy,

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from mjls_bench.cli.options import Overwrite, as_option, with_env_options
+from mjls_bench.cli.output import say
 from mjls_bench.cli.report import Clock, ClockOption, announce, check_names
 from mjls_bench.names import split_names
 from mjls_bench.sweeps.agents import AGENTS
@@ -102,7 +103,7 @@ def compare(
     report.show(clock=clock.value)
     announce(report.write(out, clock=clock.value, overwrite=True))
     if (others := len(stored_runs(out)) - len(report._runs)) > 0:
-        print(f"Other runs stored there: {others}. To report on all: mjls report {out}")
+        say(f"Other runs stored there: {others}. To report on all: mjls report {out}")
     if report.failures:
         print(
             f"Error: {len(report.failures)} of the runs failed. Their files in {out / 'runs'} hold "

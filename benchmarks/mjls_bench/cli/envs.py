@@ -6,21 +6,17 @@ def envs() -> None:
     import math
 
     import numpy as np
-    from rich.console import Console
-    from rich.table import Table
 
     import mjls_gym
+    from mjls_bench.cli.output import say
+    from mjls_bench.reporting.text import print_table
     from mjls_bench.sweeps.problems import environment_ids, open_problem
     from mjls_gym.catalog import CATALOG
     from mjls_gym.system import NO_SENSORS
 
     descriptions = {f"MJLS-{name}-v0": entry.description for name, entry in CATALOG.items()}
     descriptions["MJLS-random-v0"] = "A random system of any size, here at its defaults"
-    table = Table(box=None, pad_edge=False)
-    table.add_column("id", no_wrap=True)
-    for heading in ("modes", "states", "inputs", "zero gain", "optimal cost"):
-        table.add_column(heading, justify="right", no_wrap=True)
-    table.add_column("what it is")
+    table = [["id", "modes", "states", "inputs", "zero gain", "optimal cost"]]
     for env_id in environment_ids():
         system = open_problem(env_id).system
         zero = np.zeros((system.n_inputs, system.n_states))
@@ -30,15 +26,17 @@ def envs() -> None:
         optimum = (
             f"{best.cost:.3f} ± {best.cost_error:.3f}" if best.cost_error else f"{best.cost:.6f}"
         )
-        table.add_row(
-            env_id,
-            *map(str, (system.n_modes, system.n_states, system.n_inputs)),
-            "stable" if stable else "unstable",
-            optimum if best.reference == "optimum" else f"≥ {optimum}",
-            descriptions.get(env_id, ""),
+        table.append(
+            [
+                env_id,
+                *map(str, system.B.shape),
+                "stable" if stable else "unstable",
+                optimum if best.reference == "optimum" else f"≥ {optimum}",
+            ]
         )
-    console = Console(markup=False, highlight=False)
-    if not console.is_terminal:
-        console.width = 130
-    console.print(table)
+    print_table(table)
+    print()
+    width = max(len(line[0]) for line in table) + 2
+    for env_id, *_ in table[1:]:
+        say(descriptions.get(env_id, ""), env_id.ljust(width), " " * width)
     print("\nWherever a command takes an id, it takes the path of a system file too.")

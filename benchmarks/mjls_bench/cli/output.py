@@ -5,6 +5,7 @@ import inspect
 import io
 import json
 import math
+import re
 import sys
 import textwrap
 import warnings
@@ -41,6 +42,14 @@ def say(text: str, first: str = "", later: str = "") -> None:
 def show(label: str, text: str) -> None:
     """Print one labelled line of a section."""
     say(text, f"  {label:<{_LABEL_WIDTH - 1}} ", " " * (2 + _LABEL_WIDTH))
+
+
+def show_reading(report: str) -> None:
+    """Print how a file was read. Each line of `report` is a heading, two spaces or more, a text."""
+    print("\nHow it was read")
+    for line in report.splitlines():
+        heading = found.group() if (found := re.match(r".*?  +", line)) else ""
+        say(line.removeprefix(heading), f"  {heading}", " " * (2 + len(heading)))
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from mjls_bench.cli.options import Overwrite
+from mjls_bench.cli.output import say
 from mjls_bench.names import split_names
 
 
@@ -27,7 +28,8 @@ def check_names(option: str, values: Iterable[str] | None) -> None:
 
 
 def announce(page: Path) -> None:
-    print(f"\nThe report is {page}; the figures and results.csv are beside it.")
+    print()
+    say(f"The report is {page}; the figures and results.csv are beside it.")
 
 
 def report(

@@ -9,6 +9,7 @@ import typer
 
 from mjls_bench.cli.compare import Scheduler, Workers
 from mjls_bench.cli.options import Overwrite
+from mjls_bench.cli.output import say
 
 
 class Experiment(StrEnum):
@@ -48,10 +49,15 @@ def reproduce(
     """
     from mjls_bench.reporting.text import print_table
     from mjls_bench.reproduce.experiment import Setup
+    from mjls_bench.sweeps.entries import MOST_SEEDS
+    from mjls_gym.arrays import count
 
+    repeats = repeats and count("--repeats", repeats, most=MOST_SEEDS)
     setup = Setup(out, full, repeats, dtype.value, workers, scheduler)
     findings = import_module(f"mjls_bench.reproduce.{experiment}").run(setup)
-    print(f"\n{findings.title}")
+    print()
+    say(findings.title)
     print_table(findings.table)
     findings.write(out, overwrite=overwrite)
-    print(f"\nWrote {out / findings.name}.png, with .csv and .md beside it.")
+    print()
+    say(f"Wrote {out / findings.name}.png, with .csv and .md beside it.")

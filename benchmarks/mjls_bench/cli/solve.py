@@ -1,12 +1,11 @@
 """`mjls solve`: the exact optimum of a system."""
 
-import textwrap
 from typing import Annotated, Any
 
 import typer
 
 from mjls_bench.cli.options import Environment, Export, Overwrite, parse_value, with_env_options
-from mjls_bench.cli.output import Results, with_json
+from mjls_bench.cli.output import Results, show_reading, with_json
 
 
 @with_env_options
@@ -71,7 +70,7 @@ def solve(
         raise ValueError(f"{env} has no gain mask. Give one with --mask, as in '[[1,0,1]]'.")
     results: Results = {"system": controllers.show_system(env, system), "reading": problem.reading}
     if problem.reading:
-        print("\nHow it was read\n" + textwrap.indent(problem.reading, "  "))
+        show_reading(problem.reading)
 
     if horizon is not None:
         weight = system.Q if terminal == "Q" else terminal and parse_value(terminal)

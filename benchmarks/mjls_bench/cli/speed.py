@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from mjls_bench.cli.output import say
+
 
 class Part(StrEnum):
     training = "training"
@@ -27,4 +29,4 @@ def speed(
         print(f"Timing {part}.", file=sys.stderr)
         show(part, full=full)
         print()
-    print(conditions())
+    say(conditions())

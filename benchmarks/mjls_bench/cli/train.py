@@ -1,6 +1,7 @@
 """`mjls train`: train one learner and save it."""
 
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,6 +19,8 @@ from mjls_bench.cli.output import Results, progress_display, say, with_json
 from mjls_bench.sweeps.agents import AGENTS, OUR_AGENTS, find_agent
 
 _DEFAULT_STEPS = 100_000
+# Without a terminal there is no bar: progress is a line, this often.
+_LOG_SECONDS = 10.0
 
 
 @with_env_options
@@ -92,7 +95,8 @@ def train(
 
     began = time.perf_counter()
     with progress_display() as in_terminal:
-        learner.learn(budget, progress_bar=in_terminal)
+        log = None if in_terminal else _progress_log(budget)
+        learner.learn(budget, progress_bar=in_terminal, callback=log)
     seconds = time.perf_counter() - began
     learner.save(out, overwrite=overwrite)
     say(f"{agent} took {learner.num_timesteps:,} steps in {seconds:.1f} s. It is saved in {out}.")
@@ -103,3 +107,24 @@ def train(
     if export:
         controllers.export_policy(system, learner, results, export, overwrite)
     return results
+
+
+def _progress_log(budget: int) -> Callable[[Any], None]:
+    """A learner's callback that prints the steps taken and the time that is left."""
+    from mjls_gym.limits import duration
+
+    # The pace is taken from the first iteration's end, since that one may compile.
+    first: tuple[float, int] | None = None
+    logged = 0.0
+
+    def log(learner: Any) -> None:
+        nonlocal first, logged
+        now, steps = time.monotonic(), learner.num_timesteps
+        if first is None:
+            first, logged = (now, steps), now
+        elif now - logged >= _LOG_SECONDS and steps > first[1]:
+            left = duration((budget - steps) * (now - first[0]) / (steps - first[1]))
+            print(f"{steps:,} of {budget:,} steps; about {left} to go.", flush=True)
+            logged = now
+
+    return log

@@ -21,9 +21,12 @@ from mjls_bench.execution.store import Store
 from mjls_bench.execution.worker import Pool
 from mjls_gym.arrays import count
 from mjls_gym.atomic import StrPath
+from mjls_gym.limits import check_memory, duration
 
 # Without a terminal there is no bar: progress is a line, at most this often.
 _LOG_SECONDS = 5.0
+# A worker takes at least this much memory, for NumPy and the compiled code.
+_WORKER_BYTES = 150 * 10**6
 
 
 def run_jobs(
@@ -62,6 +65,9 @@ def run_jobs(
     if runs:
         console.print(f"{len(runs)} of {len(unique)} runs are already stored in {folder}.")
     if missing:
+        if scheduler is None:
+            busy = min(workers, len(missing))
+            check_memory(busy * _WORKER_BYTES, f"{busy:,} workers", "Use one for each core.")
         _check_writable(store)
         finished = (
             _run_locally(missing, workers, threads)
@@ -87,16 +93,18 @@ def _progress(console: Console, done: int, total: int) -> Iterator[Callable[[Run
         disable=not console.is_terminal,
     )
     task = bar.add_task("Running", total=total, completed=done)
-    logged = -math.inf
+    logged, began, stored = -math.inf, time.monotonic(), done
 
     def advance(run: Run) -> None:
         nonlocal done, logged
         done += 1
-        bar.update(task, completed=done, description=f"Finished {run.job!s:.50}")
+        seconds = (time.monotonic() - began) * (total - done) / (done - stored)
+        left = f"; about {duration(seconds)} to go" * (done < total)
+        bar.update(task, completed=done, description=f"Finished {run.job!s:.30}{left}")
         if run.error:
             console.print(f"Failed: {run.job}: {run.error}")
         elif bar.disable and time.monotonic() - logged >= _LOG_SECONDS:
-            console.print(f"[{done}/{total}] Finished {run.job}")
+            console.print(f"[{done}/{total}] Finished {run.job}{left}")
             logged = time.monotonic()
 
     try:

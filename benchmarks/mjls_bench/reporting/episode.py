@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from mjls_bench.reporting.fonts import make_legible
 from mjls_bench.reporting.text import one_line
 from mjls_gym import JumpSystem
 from mjls_gym.arrays import Array
@@ -88,7 +89,7 @@ def episode_table(episodes: Mapping[str, Episode]) -> Iterator[list[object]]:
 def episode_figure(episodes: Mapping[str, Episode], n_modes: int, title: str) -> Figure:
     """A column for each episode. Panels in a row share a scale, unless one would dwarf the rest."""
     figure = Figure(figsize=(1.4 + 3.4 * len(episodes), 5.2), dpi=130, layout="constrained")
-    figure.suptitle(one_line(title), parse_math=False)
+    make_legible(figure.suptitle(one_line(title)))
     grid = figure.subplots(2, len(episodes), squeeze=False)
     for column, (name, episode) in enumerate(episodes.items()):
         above, below = grid[:, column]

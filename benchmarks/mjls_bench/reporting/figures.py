@@ -12,6 +12,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, NullFormatter, NullLocator
 
+from mjls_bench.reporting.fonts import make_legible
 from mjls_bench.reporting.rows import Row
 from mjls_bench.reporting.tables import spread_name, zero_gain_gap
 from mjls_bench.reporting.text import one_line, short_count, short_number
@@ -62,7 +63,7 @@ def gap_figure(title: str, rows: Sequence[Row], clock: str, styles: Styles) -> F
         groups = [part for part in (learners, [row for row in rows if row not in learners]) if part]
     heights = [max(3.5, 0.22 * len(part) + 1) for part in groups]
     figure = Figure(figsize=(9.5, sum(heights)), dpi=130, layout="constrained")
-    figure.suptitle(one_line(title)[:90], parse_math=False)
+    make_legible(figure.suptitle(one_line(title)[:90]))
     parts = figure.subfigures(len(groups), 1, squeeze=False, height_ratios=heights)
     for part, members in zip(parts[:, 0], groups, strict=True):
         _draw_panels(part, members, clock, styles)
@@ -130,7 +131,7 @@ def _draw_panels(part: SubFigure, rows: Sequence[Row], clock: str, styles: Style
         handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9
     )
     for text in legend.get_texts():
-        text.set_parse_math(False)
+        make_legible(text)
 
 
 def _shortened(label: str) -> str:

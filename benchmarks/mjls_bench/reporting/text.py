@@ -6,6 +6,9 @@ import csv
 import io
 import math
 import re
+import sys
+import unicodedata
+import zlib
 from collections.abc import Mapping, Sequence
 
 from rich.cells import cell_len
@@ -16,6 +19,12 @@ from mjls_bench.reporting.encoding import printable
 
 # A header and its lines.
 Table = list[list[str]]
+
+# A file's name may have 255 bytes, and a letter up to four.
+_STEM_LETTERS, _STEM_BYTES = 60, 150
+# The first column of a wide table is narrowed, but to no less than the first width. If that is not
+# enough, it gets the second, which holds every built-in agent's name, and the table is split.
+_NARROWEST_LABELS, _USUAL_LABELS = 15, 24
 
 
 def short_count(number: int) -> str:
@@ -46,23 +55,54 @@ def markdown(text: str) -> str:
 
 
 def file_stem(text: str) -> str:
-    return "-".join(re.findall(r"[a-z0-9]+", text.lower()))[:60]
+    """The words of `text`, in any script, as a file's name. Text without any gets a checksum."""
+    text = unicodedata.normalize("NFC", text).lower()
+    words = "".join(c if unicodedata.category(c)[0] in "LMN" else " " for c in text).split()
+    stem = "-".join(words)[:_STEM_LETTERS].encode()[:_STEM_BYTES].decode(errors="ignore")
+    # An older system may not be able to spell the name.
+    if stem and stem.encode(sys.getfilesystemencoding(), "ignore") == stem.encode():
+        return stem
+    return f"{zlib.crc32(text.encode(errors='replace')):08x}"
 
 
 def print_line(text: str = "", style: str = "") -> None:
-    Console().print(Text(printable(text), style=style), soft_wrap=True)
+    """Print `text`, broken between words to fit the terminal, or 80 columns without one."""
+    console = Console()
+    for line in Text(printable(text), style=style).wrap(console, console.width):
+        line.rstrip()
+        console.print(line, soft_wrap=True)
 
 
 def print_table(table: Table, *, dim_after: int | None = None) -> None:
-    """Columns stand closer in a narrow terminal, and lines are never broken."""
+    """Print `table` within the terminal's width, and cut nothing off.
+
+    Columns move closer first. Then long names get a line of their own, and at last the columns
+    that do not fit go on in another block.
+    """
     table = [[printable(one_line(cell)) for cell in line] for line in table]
     widths = [max(map(cell_len, column)) for column in zip(*table, strict=True)]
-    gap = " " * (2 if sum(widths) + 2 * (len(widths) - 1) <= Console().width else 1)
-    for number, line in enumerate(table):
-        spaces = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
-        cells = [line[0] + spaces[0], *map(str.__add__, spaces[1:], line[1:])]
-        style = "bold" if number == 0 else "dim" * (dim_after is not None and number > dim_after)
-        print_line(gap.join(cells).rstrip(), style)
+    room = Console().width
+    gap = 2 if sum(widths) + 2 * (len(widths) - 1) <= room else 1
+    left = room - sum(gap + width for width in widths[1:])
+    labels = min(widths[0], left if left >= _NARROWEST_LABELS else _USUAL_LABELS)
+    blocks: list[list[int]] = [[]]
+    for column in range(1, len(widths)):
+        if blocks[-1] and labels + sum(gap + widths[c] for c in (*blocks[-1], column)) > room:
+            blocks.append([])
+        blocks[-1].append(column)
+    for block in blocks:
+        if block is not blocks[0]:
+            print_line()
+        for number, line in enumerate(table):
+            dim = dim_after is not None and number > dim_after
+            label, style = line[0], "bold" if number == 0 else "dim" * dim
+            cells = "".join(" " * (gap + widths[c] - cell_len(line[c])) + line[c] for c in block)
+            if block is not blocks[0] and not cells.strip():
+                continue
+            if cell_len(label) > labels:
+                print_line(label, style)
+                label = ""
+            print_line((label + " " * (labels - cell_len(label)) + cells).rstrip(), style)
 
 
 def markdown_table(table: Table, *, numeric: bool = True) -> str:

@@ -20,8 +20,8 @@ _TYPES: dict[str, tuple[Any, str]] = {
 }
 # Libraries take 32-bit seeds, and a vector environment adds the index of each copy to its seed.
 _SEED_LIMIT = 2**31
-# A larger count is surely meant as one seed, and would fill the memory with jobs.
-_MOST_SEEDS = 1_000_000
+# Ten times the paper's repeats. A larger count is surely meant as one seed.
+MOST_SEEDS = 10_000
 
 
 def as_tables(where: str, items: object, main: str) -> list[dict[str, Any]]:
@@ -81,9 +81,12 @@ def chosen_agents(agents: object, only: Collection[str] | None) -> dict[int, dic
 
 def as_seeds(seeds: object) -> list[int]:
     if not isinstance(seeds, list | tuple | range):
-        if (number := count("seeds", seeds)) > _MOST_SEEDS:
-            raise ValueError(f"seeds is how many to run, not {number}. Name one seed in a list.")
-        return list(range(number))
+        seeds = range(count("seeds", seeds))
+    if seeds[MOST_SEEDS:]:
+        raise ValueError(
+            f"seeds is how many to run, and the most is {MOST_SEEDS:,}. To run one seed of a large "
+            "number, name it in a list; on the command line, put a comma after it."
+        )
     found = [count("Each seed", seed, least=0) for seed in seeds]
     if not found or len(set(found)) < len(found) or max(found) >= _SEED_LIMIT:
         raise ValueError(f"seeds must be a count, or distinct seeds below 2³¹, got {seeds!r:.60}.")

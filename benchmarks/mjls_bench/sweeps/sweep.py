@@ -26,6 +26,9 @@ from mjls_gym.files.formats.text import is_unicode, read_text
 
 VERSION = 1
 
+# A run shows no progress until it ends. This is forty times the paper's longest, and takes hours.
+_MOST_STEPS = 10**11
+
 _REQUIRED_KEYS, _OPTIONAL_KEYS = ("environments", "agents"), ("steps", "seeds", "episodes")
 
 
@@ -217,5 +220,7 @@ def _entrant(place: int, table: Mapping[str, Any], steps: int, tasks: Sequence[s
     own = table.get("steps", agent.steps or steps)
     budgets = own if isinstance(own, Mapping) and own else dict.fromkeys(tasks, own)
     entries.check_names("environment", budgets, tasks)
-    budgets = {task: count(f"{name}: steps", budget) for task, budget in budgets.items()}
+    budgets = {
+        task: count(f"{name}: steps", budget, most=_MOST_STEPS) for task, budget in budgets.items()
+    }
     return _Entrant(place, name, agent, budgets)
