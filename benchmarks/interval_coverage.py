@@ -1,6 +1,8 @@
 """How often the interval of `evaluate` holds the true gap. It prints the table in the docs.
 
-python benchmarks/interval_coverage.py [seeds] [episodes for a sampled reference]
+python benchmarks/interval_coverage.py [seeds] [episodes for a sampled reference] [name ...]
+
+With names, such as "reversal", it runs only the rows that begin with one of them.
 """
 
 from __future__ import annotations
@@ -29,6 +31,10 @@ RARE = JumpSystem(
     [[[0.9]], [[1.1]]], 1, [[[1]], [[100]]], 1, [[1 - 1e-4, 1e-4], [0.3, 0.7]],
     gamma=GAMMA, initial_mode=[1, 0],
 )  # fmt: skip
+DELAYED, ACKLOSS, REVERSAL, SENSORLOSS = (
+    CATALOG[name].build().replace(gamma=GAMMA)
+    for name in ("delayed", "ackloss", "reversal", "sensorloss")
+)
 
 Law = Callable[[Array, Array], Array]  # From states and modes to actions, for a batch.
 
@@ -81,17 +87,20 @@ def cost_of_gains(system: JumpSystem, policy: Policy) -> float:
     """The exact cost of a linear law, with the running average as further states."""
     modes, states, keep = range(system.n_modes), system.n_states, policy.memory
     law = np.array([policy.law(np.eye(states), np.full(states, mode)).T for mode in modes])
+    moment = np.pad(system.initial_moment, (0, 1))
     wider = JumpSystem(
         np.pad(system.A, ((0, 0), (0, 1), (0, 1))),
         np.pad(system.B, ((0, 0), (0, 1), (0, 0)), constant_values=1),
         np.pad(system.Q, ((0, 0), (0, 1), (0, 1))),
-        system.R, system.transition, gamma=system.gamma, initial_box=[0.5] * states + [0],
+        system.R, system.transition, gamma=system.gamma, initial_covariance=moment,
+        noise=np.pad(system.noise_matrix, ((0, 0), (0, 1), (0, 0))) if system.noise else 0.0,
+        initial_mode=system.initial_mode, mode_sensor=system.mode_sensor,
     )  # fmt: skip
     gains = np.pad((1 - keep) * law, ((0, 0), (0, 0), (0, 1)), constant_values=keep)
     return mjls_gym.cost(wider, -gains)
 
 
-def cases() -> dict[str, tuple[JumpSystem, Policy, Callable[[JumpSystem, Policy], float] | None]]:
+def cases() -> dict[str, tuple[JumpSystem, Any, Callable[[JumpSystem, Any], float] | None]]:
     """Each case with the function that gives its true cost, or None if that has to be sampled."""
     best, noisy, errors = optimal(SMALL), optimal(NOISY), network(0.01)
     grid = cost_by_dynamic_programming
@@ -115,13 +124,37 @@ def cases() -> dict[str, tuple[JumpSystem, Policy, Callable[[JumpSystem, Policy]
         "lossy, weak below 30": (LOSSY, lambda x, _: -x * np.where(abs(x) < 30, 1.55, 1.9), grid),
     }  # fmt: skip
     found = {name: (system, Policy(law), truth) for name, (system, law, truth) in laws.items()}
-    return found | {"small, optimum with memory": (SMALL, Policy(best, 0.3), cost_of_gains)}
+    late, acknowledged = optimal(DELAYED), optimal(ACKLOSS)
+    bracket: Any = mjls_gym.solve(REVERSAL)
+    measured: Any = mjls_gym.solve(SENSORLOSS)
+    return {
+        **found,
+        "small, optimum with memory": (SMALL, Policy(best, 0.3), cost_of_gains),
+        "delayed, optimum clipped hard": (
+            DELAYED, Policy(lambda x, i: late(x, i).clip(-0.03, 0.03)), None,
+        ),
+        "delayed, optimum with memory": (DELAYED, Policy(late, 0.3), cost_of_gains),
+        "ackloss, optimum with memory": (ACKLOSS, Policy(acknowledged, 0.1), cost_of_gains),
+        "ackloss, optimum quantised": (
+            ACKLOSS, Policy(lambda x, i: acknowledged(x, i).round(1)), None,
+        ),
+        "reversal, Bayes filter with its probe": (REVERSAL, bracket.controller, None),
+        "reversal, Bayes filter without a probe": (REVERSAL, bracket.with_probe(0), None),
+        "sensorloss, jump filter": (
+            SENSORLOSS, measured.jump_controller, lambda *_: measured.jump_cost,
+        ),
+        "sensorloss, tanh of the output": (
+            SENSORLOSS, Policy(lambda y, _: -np.tanh(y) / 10), None,
+        ),
+    }  # fmt: skip
 
 
-def main(seeds: int = 200, reference_episodes: int = 200_000) -> None:
+def main(seeds: int = 200, reference_episodes: int = 200_000, *names: str) -> None:
     print("| system and policy | gap | error | half-width | warned | covered, if not warned |")
     print("|---|---:|---:|---:|---:|---:|")
     for name, (system, policy, truth) in cases().items():
+        if names and not name.startswith(names):
+            continue
         with warnings.catch_warnings(action="ignore"):
             runs = [mjls_gym.evaluate(system, policy, seed=seed) for seed in range(seeds)]
             if truth is None:
@@ -141,4 +174,4 @@ def main(seeds: int = 200, reference_episodes: int = 200_000) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:3]), *sys.argv[3:])  # type: ignore[arg-type]

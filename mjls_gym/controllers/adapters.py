@@ -10,6 +10,7 @@ import numpy as np
 
 from mjls_gym.arrays import Array
 from mjls_gym.controllers.linear import ActionMap, LinearController
+from mjls_gym.envs.history import History
 from mjls_gym.envs.observations import convert
 from mjls_gym.simulation.stepping import as_actions
 from mjls_gym.system import JumpSystem
@@ -22,6 +23,7 @@ class Adapter(ABC):
         claimed: What the policy's `gains` say that it does, if it has any. It is not to be
             believed until the policy has been seen to act that way.
         action_map: If there is one, it is applied to the policy's actions.
+        history: How many earlier steps its observations hold, as in an environment.
         one_at_a_time: Whether a batch must consist of a single episode.
         fixed_batch: Whether every batch must be as large as the first.
     """
@@ -33,21 +35,31 @@ class Adapter(ABC):
         self.policy = policy
         self.claimed: LinearController | None = None
         self.action_map: ActionMap | None = None
+        self.history = 0
         self._system, self._layout = system, layout
+        self._past: History | None = None
 
-    def start(self, episodes: int) -> None:  # noqa: B027
-        """A policy without memory has nothing to forget."""
+    def start(self, episodes: int) -> None:
+        if self.history:
+            self._past = History(self.history, episodes, self._system.gains_shape)
 
     @abstractmethod
     def _actions(self, observations: Mapping[str, Array]) -> Array:
         """The policy's own actions, (episodes, inputs)."""
 
     def act(self, observations: Mapping[str, Array]) -> Array:
-        actions = self._actions(observations)
-        return actions if self.action_map is None else self.action_map(actions)
+        past, seen = self._past, observations
+        if past is not None:  # The policy gets copies, in case it writes into what it is shown.
+            seen = past.added_to({key: value.copy() for key, value in observations.items()})
+        actions = self._actions(seen)
+        if self.action_map is not None:
+            actions = self.action_map(actions)
+        if past is not None:
+            past.record(observations, actions)
+        return actions
 
     def _in_layout(self, observations: Mapping[str, Any]) -> Any:
-        return convert(observations, self._layout, self._system.n_modes)
+        return convert(observations, self._layout, self._system.n_signals)
 
     def _checked(self, actions: Any, *batch: int) -> Array:
         """`actions` with the shape (*batch, inputs). A single input may go without its axis."""
@@ -61,6 +73,7 @@ class ControllerAdapter(Adapter):
     """A user's `Controller`, with its actions checked."""
 
     def start(self, episodes: int) -> None:
+        super().start(episodes)
         self.policy.start(episodes)
 
     def _actions(self, observations: Mapping[str, Array]) -> Array:
@@ -73,6 +86,7 @@ class PredictAdapter(Adapter):
     fixed_batch = True  # It may also keep arrays of its own, with a row for each episode.
 
     def start(self, episodes: int) -> None:
+        super().start(episodes)
         self._memory, self._starting = None, True
 
     def _actions(self, observations: Mapping[str, Array]) -> Array:
@@ -97,8 +111,8 @@ class FunctionAdapter(Adapter):
     policy: Callable[[Any], Any]
 
     def _actions(self, observations: Mapping[str, Array]) -> Array:
-        (x,), (mode,) = observations["x"], observations["mode"]
-        return self._checked(self.policy(self._in_layout({"x": x, "mode": mode})))[None]
+        observation = {key: only_row for key, (only_row,) in observations.items()}
+        return self._checked(self.policy(self._in_layout(observation)))[None]
 
 
 def refuse_bool_state(state: object) -> None:

@@ -7,6 +7,7 @@ import inspect
 import re
 import sys
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -34,12 +35,13 @@ _ACTING = re.compile(r"^__call__$|^(?!_)(.*_)?(act|actions?|control|policy|predi
 
 
 def as_controller(
-    policy: Any, system: JumpSystem, layout: str = "dict"
+    policy: Any, system: JumpSystem, layout: str = "dict", history: int = 0
 ) -> LinearController | Adapter:
     """`policy` as a controller of `system`. Raises `ValueError` if it cannot be run as it acts.
 
-    `evaluate` lists the kinds of policy. A user's own code gets its observations in `layout`.
-    A class of this project that knows its training environment has a method `_as_controller`.
+    `evaluate` lists the kinds of policy. A user's own code gets its observations in `layout`,
+    with `history` earlier steps. A class of this project that knows its training environment has
+    a method `_as_controller`, and needs neither.
     """
     if isinstance(policy, LinearController | Adapter):
         return policy
@@ -58,13 +60,15 @@ def as_controller(
         return own
 
     gains: Any = getattr(policy, "gains", None)
-    adapter = _adapter(policy, system, layout) if gains is None else _tried(policy, system, layout)
+    build = _adapter if gains is None else _first_that_works(policy, system, layout, history)
+    adapter = build(policy, system, layout) if build else None
     # A function or a Controller promises actions in the system's own units. An agent does not.
     is_agent = gains is not None or hasattr(policy, "predict")
     if is_agent and not isinstance(adapter, ControllerAdapter):
         _refuse_wrapped_environment(policy)
     if adapter is None:
         return LinearController(_only_gains(policy, gains, system))
+    adapter.history = history
     with suppress(ValueError):  # An attribute of that name may be something else altogether.
         adapter.claimed = LinearController(as_gains(system, gains))
     return adapter
@@ -74,7 +78,7 @@ def agent_gains(gains: Any, system: JumpSystem) -> Array:
     """An agent's gains. They are infinite if its training blew up, which is a result to score."""
     if np.isfinite(gains).all():
         return as_gains(system, gains)
-    return np.full((system.n_modes, system.n_inputs, system.n_states), np.inf)
+    return np.full(system.gains_shape, np.inf)
 
 
 def _adapter(policy: Any, system: JumpSystem, layout: str) -> Adapter | None:
@@ -96,18 +100,22 @@ def _predicts_as_sb3(policy: Any) -> bool:
     return True
 
 
-def _tried(agent: Any, system: JumpSystem, layout: str) -> Adapter | None:
-    """An adapter that works on an agent with gains, whose methods need follow no convention."""
+def _first_that_works(
+    agent: Any, system: JumpSystem, layout: str, history: int
+) -> Callable[[Any, JumpSystem, str], Adapter | None] | None:
+    """What builds an adapter for an agent with gains, whose methods need follow no convention."""
     for build in (_adapter, _predicting_one):
         # The trial is made on a copy, so that it leaves no memory in the agent.
         with suppress(Exception):
             if (trial := build(copy.copy(agent), system, layout)) is None:
                 return None
             # Code for one observation could broadcast by luck on a batch as long as x or u.
-            episodes = 1 if trial.one_at_a_time else system.n_states + system.n_inputs + 1
+            episodes = 1 if trial.one_at_a_time else system.n_outputs + system.n_inputs + 1
+            x, modes = np.zeros((episodes, system.n_outputs)), np.zeros(episodes, int)
+            trial.history = history
             trial.start(episodes)
-            trial.act({"x": np.zeros((episodes, system.n_states)), "mode": np.zeros(episodes, int)})
-            return build(agent, system, layout)
+            trial.act({"x": x, "mode": modes})
+            return build
     return None
 
 

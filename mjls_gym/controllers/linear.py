@@ -60,7 +60,7 @@ class ActionMap:
 
 @dataclass(frozen=True, eq=False)
 class LinearController:
-    """u = action_map(−gains[mode] @ x), with gains of shape (modes, inputs, states)."""
+    """u = action_map(−gains[mode] @ x), on what is reported: gains of the `gains_shape`."""
 
     gains: Array
     action_map: ActionMap = field(default_factory=ActionMap)

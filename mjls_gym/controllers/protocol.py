@@ -48,7 +48,8 @@ class Controller(Protocol):
         """Choose the next action of every episode. A row is the same episode until `start`.
 
         Args:
-            observations: "x" of shape (episodes, states), and "mode" of shape (episodes,).
+            observations: What the sensors report: "x", (episodes, outputs), and "mode",
+                (episodes,). With `evaluate(..., history=k)` there is a "history" too.
 
         Returns:
             The actions, (episodes, inputs).

@@ -6,6 +6,7 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.error import ResetNeeded
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv, VectorWrapper
 
@@ -14,7 +15,7 @@ from mjls_gym.envs.core import JumpCore
 from mjls_gym.envs.single import JumpEnv
 from mjls_gym.envs.vector import JumpVectorEnv, masked_info
 from mjls_gym.simulation.stepping import FLOAT32_MAX
-from mjls_gym.system import refuse_sensors
+from mjls_gym.theory.regret import Step
 from mjls_gym.theory.riccati import solve
 
 
@@ -24,6 +25,11 @@ class RegretInfo(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     The discounted sum over an episode estimates C(π) − C*. It is computed from the state and the
     action that reach the system, so it may stand anywhere among other wrappers. It comes from the
     model: it is for learning curves, and a learner that reads it is not model-free.
+
+    With measured outputs, u* acts on the estimate of a Kalman filter that the wrapper runs, so an
+    episode must be wrapped from its start. With a hidden mode or a detector, u* is the action of a
+    controller that is also told the previous mode: C* is then a lower bound, and the regret
+    reveals the mode.
 
     Args:
         env: A single environment of an MJLS id, under any wrappers.
@@ -106,14 +112,21 @@ class _RegretMeter:
     """Adds up the regret of the steps that `env` takes, for each copy."""
 
     def __init__(self, env: JumpCore) -> None:
-        refuse_sensors(env.system, "A regret wrapper")
-        optimum = solve(env.system)
-        self._gains, self._weights = optimum.gains, optimum.H
-        self.total = np.zeros(len(env._stepper.x))
-        env._stepper.listeners.append(self._add)
+        self._stepper = stepper = env._stepper
+        self._regret = solve(env.system)._regret(len(stepper.x))
+        self._needs_start = env.system.state_sensor is not None
+        self.total = np.zeros(len(stepper.x))
+        stepper.listeners.append(self._add)
 
     def _add(self, x: Array, modes: Array, actions: Array) -> None:
+        stepper = self._stepper
+        if self._needs_start and (stepper.previous_modes >= 0).any():
+            raise ResetNeeded(
+                "With measured outputs the regret depends on all of an episode's earlier steps. "
+                "Call reset after adding the wrapper."
+            )
+        self._needs_start = False
+        step = Step(stepper.previous_modes, stepper.reports, stepper.outputs, actions)
         with np.errstate(over="ignore", invalid="ignore"):
-            error = actions + np.einsum("cij,cj->ci", self._gains[modes], x)
-            regret = np.einsum("ci,cij,cj->c", error, self._weights[modes], error)
+            regret = self._regret(step)
             self.total = np.fmin(self.total + abs(regret), FLOAT32_MAX)

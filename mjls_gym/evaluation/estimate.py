@@ -3,7 +3,8 @@
 For any policy with a finite exact cost, the controller's cost is that cost plus the expected
 discounted sum of its advantages over that policy. Two such policies are at hand: the optimum,
 whose advantage is the regret, and a surrogate fitted to the controller. Both estimates have the
-same mean, so any blend of them has too, and the blend of least variance is taken.
+same mean, so any blend of them has too, and the blend of least variance is taken. Where the
+optimum is not known, the better informed controller of the lower bound takes its place.
 """
 
 from __future__ import annotations
@@ -18,7 +19,13 @@ from mjls_gym.arrays import Array
 from mjls_gym.evaluation.linearity import TOLERANCE
 from mjls_gym.evaluation.sampling import Sample, Sampler
 from mjls_gym.evaluation.stress import has_heavy_tail, stress_test
-from mjls_gym.evaluation.surrogate import advantages, close_affine_loop, fit_surrogates
+from mjls_gym.evaluation.surrogate import (
+    advantages,
+    close_affine_loop,
+    describes,
+    fit_surrogates,
+    regrets,
+)
 from mjls_gym.theory.riccati import Solution
 
 # Less than this share of the optimal cost is rounding, and no reason for a warning.
@@ -62,7 +69,8 @@ _EXTRAPOLATED = (
 class Estimate:
     """A cost, the ends of its 95 % interval, and any reasons to distrust them.
 
-    The policy has diverged if even `low` is infinite.
+    The policy has diverged if even `low` is infinite. An error in the optimal cost is not in the
+    interval: it moves the cost and both ends by `share_of_optimum` times as much.
     """
 
     cost: float
@@ -70,11 +78,17 @@ class Estimate:
     high: float
     warnings: tuple[str, ...] = ()
     exact: bool = False
+    share_of_optimum: float = 0.0
+
+
+def least_cost(optimum: Solution) -> float:
+    """No policy costs less than this. An optimal cost that is sampled may be a little too high."""
+    return 0.0 if optimum.cost_error else optimum.cost
 
 
 def rounding_error(cost: float, optimal_cost: float) -> float:
     """The error of a cost that rests on fitted gains, from the rounding of actions and of sums."""
-    return TOLERANCE * (cost - optimal_cost) + _ROUNDING * cost
+    return TOLERANCE * abs(cost - optimal_cost) + _ROUNDING * cost
 
 
 def estimate_cost(sampler: Sampler, sample: Sample, optimum: Solution) -> Estimate:
@@ -84,24 +98,19 @@ def estimate_cost(sampler: Sampler, sample: Sample, optimum: Solution) -> Estima
     discount = system.gamma ** np.arange(horizon)[:, None]
     halves = [sample.select(slice(episodes // 2)), sample.select(slice(episodes // 2, None))]
     stress = stress_test(sampler, sample, optimum)
-    fitted = fit_surrogates(system, halves, stress, optimum.gains)
+    needs_memory = system.sensor_kind not in ("exact", "delayed")
+    fitted = fit_surrogates(system, halves, stress, None if needs_memory else optimum.gains)
     loops = [loop for gains in fitted if (loop := close_affine_loop(system, gains))]
     stable = len(loops) == len(halves)
-
-    def regrets(part: Sample) -> Array:
-        terms: Array = discount * advantages(part, optimum.gains, optimum.H)
-        return terms
-
-    def over_surrogate(part: Sample, half: int) -> Array:
-        loop = loops[half]
-        terms: Array = discount * advantages(part, loop.gains, loop.H, loop.L)
-        return terms
+    # Where memory is the point, the fit's loop tells of the controller's only if they act alike.
+    fit_tells = not needs_memory or describes(fitted[0], halves[0])
+    unstable_fit = fit_tells and not stable
 
     # Each estimate is an exact cost plus sampled terms, (steps, episodes).
-    known, terms, weight = optimum.cost, regrets(sample), 0.0
+    known, terms, weight = optimum.cost, discount * regrets(system, sample, optimum), 0.0
     regret = terms.sum(axis=0)
     if stable:
-        advantage = np.hstack([over_surrogate(half, i) for i, half in enumerate(halves)])
+        advantage = discount * np.hstack(list(map(advantages, halves, loops)))
         weight = _best_weight(regret, advantage.sum(axis=0))
         sizes = [half.modes.shape[1] for half in halves]
         known += weight * (np.average([loop.cost() for loop in loops], weights=sizes) - known)
@@ -112,40 +121,41 @@ def estimate_cost(sampler: Sampler, sample: Sample, optimum: Solution) -> Estima
     tail, tail_error = _beyond_horizon(terms, system.gamma)
     if math.isinf(tail_error):
         least = optimum.cost + float(regret.mean())
-        return Estimate(math.inf, least, math.inf, (_EXTRAPOLATED.format(horizon),))
+        return Estimate(math.inf, least, math.inf, (_EXTRAPOLATED.format(horizon),), False, 1.0)
     totals = terms.sum(axis=0) + tail
-    cost = max(float(known + totals.mean()), optimum.cost)
+    cost = max(float(known + totals.mean()), least_cost(optimum))
     deviations = _centred_by_half(totals) if episodes > 2 * len(halves) else totals - totals.mean()
     standard_error = float(np.linalg.norm(deviations)) / math.sqrt(episodes * (episodes - 1))
     error = stdtrit(episodes - 1, 0.975) * standard_error + tail_error
     error += rounding_error(cost, optimum.cost)
 
     if stress.sample is not None:
-        unseen = (1 - weight) * regrets(stress.sample)
+        unseen = (1 - weight) * (discount * regrets(system, stress.sample, optimum))
         if weight:  # Neither surrogate was fitted to these episodes, so either will do.
-            unseen += weight * over_surrogate(stress.sample, 0)
+            unseen += weight * (discount * advantages(stress.sample, loops[0]))
         error += abs(unseen.sum(axis=0) - totals.mean()) @ stress.probabilities
     fragile = stress.sample is None
 
     negligible = _NEGLIGIBLE * optimum.cost
     carried_by_few = np.sort(regret)[-math.ceil(_FEW * episodes) :].sum() > regret.sum() / 2
     heavy_tailed = stress.heavy_tailed or (
-        stable and has_heavy_tail(sampler, fitted[0][:, :, :-1], optimum)
+        fit_tells and stable and has_heavy_tail(sampler, fitted[0][:, :, :-1], optimum)
     )
     extrapolated = abs(tail.mean()) > max(_MOST_EXTRAPOLATED * (cost - optimum.cost), negligible)
     growing = tail_error > _ROUNDING * cost and _keeps_growing(terms, system.gamma)
     reasons = {
-        _UNSTABLE_FIT: not stable,
-        _FRAGILE: fragile and stable,
+        _UNSTABLE_FIT: unstable_fit,
+        _FRAGILE: fragile and not unstable_fit,
         _HEAVY_TAIL: heavy_tailed or (carried_by_few and regret.mean() > negligible),
         _GROWING.format(horizon): growing,
         _EXTRAPOLATED.format(horizon): (extrapolated or horizon < _WINDOWS) and not growing,
     }
     return Estimate(
         cost,
-        low=max(float(cost - error), optimum.cost),
-        high=float(cost + error) if stable and not (fragile or growing) else math.inf,
+        low=max(float(cost - error), least_cost(optimum)),
+        high=math.inf if unstable_fit or fragile or growing else float(cost + error),
         warnings=tuple(reason for reason, holds in reasons.items() if holds),
+        share_of_optimum=1 - weight,
     )
 
 

@@ -21,9 +21,9 @@ _DISTANT_STEPS = 20_000
 _FEWEST_STEPS = 3
 
 
-def usual_sizes(sample: Sample) -> Array:
-    """The root mean square of each state, or 1 for a state that is always zero."""
-    sizes = np.sqrt(np.einsum("ted,ted->d", sample.states, sample.states) / sample.modes.size)
+def usual_sizes(vectors: Array) -> Array:
+    """The root mean square of each entry of a sample's states or outputs, or 1 if that is zero."""
+    sizes = np.sqrt(np.einsum("ted,ted->d", vectors, vectors) / vectors[:, :, 0].size)
     return np.where(sizes > 0, sizes, 1.0)
 
 
@@ -31,22 +31,22 @@ def acts_as(linear: LinearController, sample: Sample, sizes: Array) -> bool:
     """Whether every action of `sample` is that of `linear`, to within rounding."""
     if not np.isfinite(sample.actions).all():
         return False
-    error = sample.actions - linear.act({"x": sample.states, "mode": sample.modes})
+    error = sample.actions - linear.act({"x": sample.outputs, "mode": sample.reports})
     # The rounding of a product is relative to the sizes of its factors, not to its own.
     gain_sizes = np.linalg.norm(linear.gains * sizes, axis=2) * linear.action_map.scale
-    state_sizes = np.linalg.norm(sample.states / sizes, axis=2, keepdims=True) + _NEGLIGIBLE
-    return bool((abs(error) <= TOLERANCE * gain_sizes[sample.modes] * state_sizes).all())
+    state_sizes = np.linalg.norm(sample.outputs / sizes, axis=2, keepdims=True) + _NEGLIGIBLE
+    return bool((abs(error) <= TOLERANCE * gain_sizes[sample.reports] * state_sizes).all())
 
 
 def matching_gains(samples: list[Sample], sizes: Array, modes: int) -> Array | None:
-    """Gains that give every action of `samples`, or None if there are none."""
+    """Gains on what is reported that give every action of `samples`, or None if there are none."""
     if not all(np.isfinite(sample.actions).all() for sample in samples):
         return None
     states, inputs = len(sizes), samples[0].actions.shape[2]
     gains = np.zeros((modes, inputs, states))
     for mode in range(modes):
-        x = np.concatenate([sample.states[sample.modes == mode] for sample in samples]) / sizes
-        u = np.concatenate([sample.actions[sample.modes == mode] for sample in samples])
+        x = np.concatenate([sample.outputs[sample.reports == mode] for sample in samples]) / sizes
+        u = np.concatenate([sample.actions[sample.reports == mode] for sample in samples])
         # Each row is scaled to length 1, so that small states count as much as large ones.
         lengths = np.linalg.norm(x, axis=1, keepdims=True) + _NEGLIGIBLE
         gains[mode] = -np.linalg.lstsq(x / lengths, u / lengths, rcond=None)[0].T / sizes
@@ -54,18 +54,19 @@ def matching_gains(samples: list[Sample], sizes: Array, modes: int) -> Array | N
     return gains if all(acts_as(linear, sample, sizes) for sample in samples) else None
 
 
-def distant_episodes(sampler: Sampler, sizes: Array) -> Sample | None:
-    """Episodes that start in every mode and direction, from near the origin to the state limit."""
-    system, rng = sampler.system, sampler.rng
+def distant_episodes(sampler: Sampler, sample: Sample) -> Sample | None:
+    """Episodes that start in every mode, report and direction, from the origin to the limit."""
+    system, rng, sizes = sampler.system, sampler.rng, usual_sizes(sample.states)
     # Twice as many starts as a mode has gains for an input, and enough to cover every decade.
-    episodes = max(2 * system.n_modes * (system.n_states + 1), 8 * _DECADES)
+    matrices, width = max(system.n_modes, system.n_signals), max(system.n_states, system.n_outputs)
+    episodes = max(2 * matrices * (width + 1), 8 * _DECADES)
     distances = 10 ** rng.permutation(np.linspace(0, _DECADES, episodes))
     states = rng.standard_normal((episodes, system.n_states)) * sizes * distances[:, None]
     horizon = int(
         np.clip(_DISTANT_STEPS // episodes, _FEWEST_STEPS, max(sampler.horizon, _FEWEST_STEPS))
     )
-    modes = np.arange(episodes) % system.n_modes
-    return sampler.restart(states, modes, limit_factor=np.inf, horizon=horizon)
+    modes, reports = np.arange(episodes) % [[system.n_modes], [system.n_signals]]
+    return sampler.restart(states, modes, reports, limit_factor=np.inf, horizon=horizon)
 
 
 def clipping_binds(

@@ -48,7 +48,7 @@ def _changes(controller: Adapter, sample: Sample, episodes: Array, steps: int) -
     recorded = sample.actions[:steps, episodes]
     controller.start(len(episodes))
     again = [
-        controller.act({"x": sample.states[t, episodes], "mode": sample.modes[t, episodes]})
+        controller.act({"x": sample.outputs[t, episodes], "mode": sample.reports[t, episodes]})
         for t in range(steps)
     ]
     return int((abs(again - recorded) > _SAME * abs(recorded).max(axis=(0, 1))).any(axis=2).sum())

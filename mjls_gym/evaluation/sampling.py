@@ -29,6 +29,7 @@ class Sample:
     Attributes:
         states: (steps, episodes, states).
         modes: (steps, episodes).
+        outputs, reports: What the sensors made of those two, which is all that the controller saw.
         actions: (steps, episodes, inputs).
         diverged: Whether a state passed the limit or an action was not finite. That ends a batch,
             and all that was not run is zero.
@@ -36,12 +37,15 @@ class Sample:
 
     states: Array
     modes: Array
+    outputs: Array
+    reports: Array
     actions: Array
     diverged: bool
 
     def select(self, episodes: slice) -> Sample:
-        part = np.s_[:, episodes]
-        return Sample(self.states[part], self.modes[part], self.actions[part], self.diverged)
+        arrays = self.states, self.modes, self.outputs, self.reports, self.actions
+        states, modes, outputs, reports, actions = (array[:, episodes] for array in arrays)
+        return Sample(states, modes, outputs, reports, actions, self.diverged)
 
 
 class Sampler:
@@ -72,16 +76,23 @@ class Sampler:
         return self._run(episodes, self.horizon, self.state_limit, rng)
 
     def restart(
-        self, states: Array, modes: Array, *, limit_factor: float, horizon: int | None = None
+        self,
+        states: Array,
+        modes: Array,
+        reports: Array,
+        *,
+        limit_factor: float,
+        horizon: int | None = None,
     ) -> Sample | None:
         """Episodes from starts that the system might never reach, under a wider state limit.
 
+        `reports` matter only where the mode does not fix them: they are a detector's first ones.
         None if the controller fails there, as one that looks its action up in a table may.
         """
         horizon, limit = horizon or self.horizon, min(limit_factor * self.state_limit, FARTHEST)
         try:
             with warnings.catch_warnings(action="ignore"):
-                return self._run(len(modes), horizon, limit, self.rng, (states, modes))
+                return self._run(len(modes), horizon, limit, self.rng, (states, modes, reports))
         except Exception:
             return None
 
@@ -91,7 +102,7 @@ class Sampler:
         horizon: int,
         state_limit: float,
         rng: np.random.Generator,
-        starts: tuple[Array, Array] | None = None,
+        starts: tuple[Array, Array, Array] | None = None,
     ) -> Sample:
         system, controller = self.system, self.controller
         width, wanted = self._width or episodes, episodes
@@ -99,6 +110,11 @@ class Sampler:
         stepper = Stepper(system, width, state_limit)
         states = np.zeros((horizon, episodes, system.n_states))
         modes = np.zeros((horizon, episodes), np.int64)
+        outputs, reports = states, modes  # What is observed as it is needs no second record.
+        if stepper.outputs is not stepper.x:
+            outputs = np.zeros((horizon, episodes, system.n_outputs))
+        if stepper.reports is not stepper.modes:
+            reports = np.zeros_like(modes)
         actions = np.zeros((horizon, episodes, system.n_inputs))
         diverged = False
         for first in range(0, episodes, width):
@@ -107,18 +123,23 @@ class Sampler:
             if starts is not None:
                 rows = np.arange(first, first + width) % wanted
                 stepper.x[:], stepper.modes[:] = starts[0][rows], starts[1][rows]
+                stepper.previous_modes[:] = stepper.modes
+                stepper.sense(rng)
+                if system.sensor_kind == "detector":
+                    stepper.reports[:] = starts[2][rows]
             controller.start(width)
             for t in range(horizon):
                 states[t, batch], modes[t, batch] = stepper.x, stepper.modes
+                outputs[t, batch], reports[t, batch] = stepper.outputs, stepper.reports
                 actions[t, batch] = chosen = np.asarray(
-                    controller.act({"x": stepper.x.copy(), "mode": stepper.modes.copy()})
+                    controller.act({"x": stepper.outputs.copy(), "mode": stepper.reports.copy()})
                 )
                 if not np.isfinite(chosen).all() or stepper.advance(chosen, rng):
                     diverged = True
                     break
             if diverged and starts is None:  # Further episodes could not change the result.
                 break
-        return Sample(states, modes, actions, diverged).select(slice(wanted))
+        return Sample(states, modes, outputs, reports, actions, diverged).select(slice(wanted))
 
 
 def steps_under_gains(
@@ -128,6 +149,6 @@ def steps_under_gains(
     stepper = Stepper(system, max(_CHEAP_EPISODES // system.n_states, _FEWEST_CHEAP_EPISODES))
     stepper.start(rng)
     for _ in range(horizon):
-        actions = -times_mode(gains, stepper.modes, stepper.x)
+        actions = -times_mode(gains, stepper.reports, stepper.outputs)
         yield stepper.x, stepper.modes, actions
         stepper.advance(actions, rng)

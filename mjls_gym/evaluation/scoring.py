@@ -14,12 +14,13 @@ from mjls_gym.controllers import as_controller
 from mjls_gym.controllers.adapters import Adapter
 from mjls_gym.controllers.linear import LinearController
 from mjls_gym.evaluation import linearity
-from mjls_gym.evaluation.estimate import Estimate, estimate_cost, rounding_error
+from mjls_gym.evaluation.estimate import Estimate, estimate_cost, least_cost, rounding_error
 from mjls_gym.evaluation.memory import leaks
 from mjls_gym.evaluation.sampling import FARTHEST, Sample, Sampler
 from mjls_gym.simulation.stepping import default_state_limit
-from mjls_gym.system import JumpSystem, refuse_sensors
-from mjls_gym.theory.closed_loop import close_loop, close_loop_or_warn, warn_if_inaccurate
+from mjls_gym.system import JumpSystem
+from mjls_gym.theory.closed_loop import close_loop_or_warn, warn_if_inaccurate
+from mjls_gym.theory.costs import close_reported_loop, close_reported_loop_or_warn
 from mjls_gym.theory.riccati import Solution, solve_quietly
 from mjls_gym.theory.structured import StructuredSolution
 
@@ -32,6 +33,8 @@ _TIME_CONSTANTS, _SHORTEST, _LONGEST = 5, 50, 5000
 # The default state limit ignores the states' units. A policy that passes it is run again under one
 # this much wider before it is called diverged.
 _WIDER_LIMIT = 1e9
+# A sampled optimal cost is within this many standard errors of the true one, at 95 %.
+_STANDARD_ERRORS = 1.96
 
 _INFINITE = Estimate(math.inf, math.inf, math.inf)
 _LINEAR_AND_UNSTABLE = (
@@ -51,12 +54,16 @@ class Evaluation:
 
     Attributes:
         cost: The expected discounted cost.
-        gap_percent: By how much `cost` exceeds the optimum's, in percent of it.
-        gap_interval: A 95 % interval for `gap_percent`. It has no width if the score is exact.
+        gap_percent: By how much `cost` exceeds the reference's, in percent of it.
+        gap_interval: A 95 % interval for `gap_percent`. It has no width if the score is exact,
+            except with measured outputs, whose optimal cost is itself sampled.
         diverged: The policy is linear and does not stabilise, or a sampled episode reached the
             state limit. Cost and gap are then infinite.
-        exact: The score was computed from the policy's own gains.
+        exact: The cost was computed from the policy's own gains.
         warnings: The reasons, if any, to distrust the score. Each was also issued as a warning.
+        reference: What the gap is measured against. It is the "optimum"; or, for a hidden mode or
+            a detector, a "lower bound", so that the true gap is at most this large; or the "local
+            optimum" that was passed to `evaluate`.
     """
 
     cost: float
@@ -65,6 +72,7 @@ class Evaluation:
     diverged: bool
     exact: bool
     warnings: tuple[str, ...] = ()
+    reference: str = "optimum"
 
 
 def evaluate(
@@ -76,18 +84,20 @@ def evaluate(
     horizon: int | None = None,
     state_limit: float | None = None,
     optimum: StructuredSolution | None = None,
+    history: int = 0,
 ) -> Evaluation:
-    """The cost of `policy`, and its gap to the optimum.
+    """The cost of `policy`, and its gap to the optimum, or to a lower bound if that is not known.
 
     Gains are scored exactly, and so is an agent that acts as its `.gains` say. Any other policy
     is run. Gains are then fitted to its actions, and only its advantage over those is sampled.
+    A policy sees what the system's sensors report, and never the true state, mode or reward.
 
     Args:
         system: The problem.
-        policy: Gains; one of our learners or a Stable-Baselines3 model, which is scored as it
-            acts under the wrappers it was trained in; a `Controller`; an object with SB3's
-            `predict`, which gets batches of observations, or with `gains`; or a function of one
-            observation `{"x": ..., "mode": ...}`, which gets one whole episode after another.
+        policy: Gains on what is reported; one of our learners or a Stable-Baselines3 model, which
+            is scored as it acts under the wrappers it was trained in; a `Controller`; an object
+            with SB3's `predict`, which gets batches of observations, or with `gains`; or a function
+            of one observation `{"x": ..., "mode": ...}`, which gets one episode after another.
         episodes: How many are sampled.
         seed: Fixes their starts, modes and noise.
         horizon: Their length; by default 5 / (1 − γ), from 50 to 5000. What comes after it is
@@ -96,10 +106,12 @@ def evaluate(
             environments' own.
         optimum: A result of `solve_structured`, to measure the gap against it and not against
             `solve`. The gap can then be negative.
+        history: Adds this many earlier steps to each observation, under "history", as the
+            environments' keyword does. An SB3 model needs none: it gets what it was trained on.
 
     Returns:
-        `.cost`, `.gap_percent`, its 95 % `.gap_interval`, `.diverged`, `.exact`, and in
-        `.warnings` any reasons to distrust the score.
+        `.cost`, `.gap_percent`, its 95 % `.gap_interval`, `.reference`, `.diverged`, `.exact`,
+        and in `.warnings` any reasons to distrust the score.
 
     Raises:
         ValueError: If the policy cannot be run as it acts, as after training under a wrapper
@@ -115,8 +127,8 @@ def evaluate(
         >>> score.exact, round(score.gap_percent)
         (False, 16)
     """
-    refuse_sensors(system, "evaluate")
     episodes = count("episodes", episodes, least=2)
+    history = count("history", history, least=0)
     seed = None if seed is None else count("seed", seed, least=0)
     solution = solve_quietly(system)
     if math.isinf(solution.cost):
@@ -130,15 +142,33 @@ def evaluate(
     if not (optimum is None or hasattr(optimum, "cost")):
         raise ValueError(f"optimum must be a result of solve_structured, got {optimum!r:.60}.")
     with warnings.catch_warnings(record=True, action="always") as caught:
-        controller = as_controller(policy, system)
+        controller = as_controller(policy, system, history=history)
     found = _score(Sampler(system, controller, horizon, limit, rng), solution, episodes)
     messages = (*(str(each.message) for each in caught), *found.warnings)
     for message in messages:
         warnings.warn(message, stacklevel=2)
-    best = solution.cost if optimum is None else optimum.cost
-    gap, low, high = (_percent_above(value, best) for value in (found.cost, found.low, found.high))
+    gap, interval = _gap(found, solution, optimum)
+    reference = getattr(optimum or solution, "reference", "local optimum")
     diverged = math.isinf(found.low)
-    return Evaluation(found.cost, gap, (low, high), diverged, found.exact, messages)
+    return Evaluation(found.cost, gap, interval, diverged, found.exact, messages, reference)
+
+
+def _gap(
+    found: Estimate, solution: Solution, optimum: StructuredSolution | None
+) -> tuple[float, tuple[float, float]]:
+    """The gap, and an interval that also allows for the error of a sampled optimal cost."""
+
+    def percent(cost: float, error: float) -> float:
+        cost += found.share_of_optimum * error
+        if optimum is None:
+            return max(_percent_above(cost, solution.cost + error), 0.0)
+        return _percent_above(cost, optimum.cost)
+
+    # An optimal cost that might be zero would leave no gap in percent.
+    margin = min(_STANDARD_ERRORS * solution.cost_error, solution.cost)
+    low = min(percent(found.low, error) for error in (-margin, margin))
+    high = max(percent(found.high, error) for error in (-margin, margin))
+    return percent(found.cost, 0.0), (low, high)
 
 
 def _score(sampler: Sampler, solution: Solution, episodes: int) -> Estimate:
@@ -177,26 +207,26 @@ def _limit_is_lowered(sampler: Sampler) -> bool:
 
 def _cost_if_linear(sampler: Sampler, solution: Solution, sample: Sample) -> Estimate | None:
     """The cost of a controller that acts as fixed gains do, on `sample` and far beyond it."""
-    system, sizes = sampler.system, linearity.usual_sizes(sample)
+    system, sizes = sampler.system, linearity.usual_sizes(sample.outputs)
     claimed = sampler.controller.claimed if isinstance(sampler.controller, Adapter) else None
     if claimed and not linearity.acts_as(claimed, sample, sizes):
         claimed = None
-    if not claimed and linearity.matching_gains([sample], sizes, system.n_modes) is None:
+    if not claimed and linearity.matching_gains([sample], sizes, system.n_signals) is None:
         return None
-    if (distant := linearity.distant_episodes(sampler, sizes)) is None:
+    if (distant := linearity.distant_episodes(sampler, sample)) is None:
         return None
     confirmed = claimed and linearity.acts_as(claimed, distant, sizes)
     if claimed and confirmed and (exact := _exact_cost(sampler, solution, claimed)):
         return exact
 
-    gains = linearity.matching_gains([sample, distant], sizes, system.n_modes)
+    gains = linearity.matching_gains([sample, distant], sizes, system.n_signals)
     if gains is None or (sample.diverged and _limit_is_lowered(sampler)):
         return None
     found = _cost_of_gains(system, solution, gains)
     if math.isinf(found.cost):
         return replace(_INFINITE, warnings=found.warnings or (_LINEAR_AND_UNSTABLE,))
     error = rounding_error(found.cost, solution.cost)
-    low = max(found.cost - error, solution.cost)
+    low = max(found.cost - error, least_cost(solution))
     return Estimate(found.cost, low, found.cost + error, found.warnings)
 
 
@@ -213,7 +243,7 @@ def _exact_cost(sampler: Sampler, solution: Solution, linear: LinearController) 
         horizon = max(sampler.horizon, _default_horizon(system))
         if math.isinf(found.cost) or linearity.clipping_binds(system, linear, horizon, sampler.rng):
             return None
-        if close_loop(system, np.zeros_like(gains)) is None:
+        if close_reported_loop(system, np.zeros_like(gains)) is None:
             return replace(found, warnings=(*found.warnings, _CLIPPED_AND_UNSTABLE))
     return found
 
@@ -221,12 +251,15 @@ def _exact_cost(sampler: Sampler, solution: Solution, linear: LinearController) 
 def _cost_of_gains(system: JumpSystem, solution: Solution, gains: Array) -> Estimate:
     """The exact cost, with any warnings of the theory about its accuracy."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        loop = close_loop_or_warn(system, gains, solution.P)
+        loop = (
+            close_loop_or_warn(system, gains, solution.P)
+            if system.fully_observed
+            else close_reported_loop_or_warn(system, gains)
+        )
         if loop is not None:
-            warn_if_inaccurate(
-                "The cost", loop.relative_cost_error() + solution._riccati.relative_error
-            )
-    cost = math.inf if loop is None else max(loop.cost(), solution.cost)
+            error = loop.relative_cost_error() + solution._riccati.relative_error
+            warn_if_inaccurate("The cost", error)
+    cost = math.inf if loop is None else max(loop.cost(), least_cost(solution))
     return Estimate(cost, cost, cost, tuple(str(each.message) for each in caught), exact=True)
 
 

@@ -1,8 +1,8 @@
 """Episodes that stand for those too rare to be in a sample.
 
 A sample's spread says nothing of what a controller does on larger states than it holds, where it
-may saturate, say. Nor does it tell of modes that it has not entered. So episodes are started from
-there, and each is given the probability of the unseen episodes that it stands for.
+may saturate, say. Nor does it tell of modes or reports that it has not met. So episodes are started
+from there, and each is given the probability of the unseen episodes that it stands for.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import numpy as np
 from mjls_gym.arrays import Array
 from mjls_gym.controllers.linear import times_mode
 from mjls_gym.evaluation.sampling import Sample, Sampler, steps_under_gains
+from mjls_gym.filters.mode import report_probabilities
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.riccati import Solution
 
@@ -47,19 +48,19 @@ class StressTest:
     Attributes:
         sample: The episodes, or None if the controller diverged or failed on them.
         probabilities: (episodes,), the probability that each stands for, on the high side.
-        rare_modes: The modes that the original sample seldom or never entered.
+        rare_reports: The reported modes that the original sample seldom or never entered.
         heavy_tailed: Whether the sizes of the original episodes seem to have no finite variance.
     """
 
     sample: Sample | None
     probabilities: Array
-    rare_modes: Array
+    rare_reports: Array
     heavy_tailed: bool
 
 
 def stress_test(sampler: Sampler, sample: Sample, optimum: Solution) -> StressTest:
     """Restart the controller that gave `sample` from beyond its peaks, and in its rare modes."""
-    episodes, rng = sample.modes.shape[1], sampler.rng
+    system, episodes, rng = sampler.system, sample.modes.shape[1], sampler.rng
     state_sizes = _sizes(optimum.P, sample.modes, sample.states)
     action_sizes = _sizes(optimum.H, sample.modes, sample.actions)
     peaks = tuple(np.hstack([_highest_peaks(state_sizes), _highest_peaks(action_sizes)]))
@@ -74,22 +75,22 @@ def stress_test(sampler: Sampler, sample: Sample, optimum: Solution) -> StressTe
     peak_probabilities = _RULE_OF_THREE / episodes * likelihood_ratios / count
 
     # A rare mode is entered from the states of the sample, picked by their share of its cost.
-    entries = _discounted_entries(sampler.system, sampler.horizon)
-    rare_modes = np.flatnonzero(entries * episodes < _ENOUGH_ENTRIES)
-    modes = rare_modes.repeat(_STARTS_PER_MODE)
-    weights = sampler.system.gamma ** np.arange(sampler.horizon)[:, None] * state_sizes**2 + _TINY
+    *rare, rare_reports = _rare_starts(system, sampler.horizon, episodes)
+    modes, reports, entries = (each.repeat(_STARTS_PER_MODE) for each in rare)
+    weights = system.gamma ** np.arange(sampler.horizon)[:, None] * state_sizes**2 + _TINY
     picks = rng.choice(weights.size, len(modes), p=weights.ravel() / weights.sum())
     usual = np.unravel_index(picks, weights.shape)
 
     stressed = sampler.restart(
         np.vstack([_LEAST_FACTOR * factors[:, None] * sample.states[peaks], sample.states[usual]]),
         np.concatenate([sample.modes[peaks], modes]),
+        np.concatenate([sample.reports[peaks], reports]),
         limit_factor=factors.max(),
     )
     return StressTest(
         None if stressed is None or stressed.diverged else stressed,
-        np.concatenate([peak_probabilities, entries[modes] / _STARTS_PER_MODE]),
-        rare_modes,
+        np.concatenate([peak_probabilities, entries / _STARTS_PER_MODE]),
+        rare_reports,
         heavy_tailed=exponent < _HEAVY_EXPONENT and episodes >= _EPISODES_FOR_A_TAIL,
     )
 
@@ -104,17 +105,33 @@ def has_heavy_tail(sampler: Sampler, gains: Array, optimum: Solution) -> bool:
     return _tail_exponent(peaks) < _HEAVY_EXPONENT
 
 
-def _discounted_entries(system: JumpSystem, horizon: int) -> Array:
-    """Σ γᵗ Pr(the chain enters the mode at step t), for each mode."""
+def _rare_starts(system: JumpSystem, horizon: int, episodes: int) -> tuple[Array, ...]:
+    """The rare modes, a report for each, and Σ γᵗ Pr(it is entered at step t). A detector's rare
+    reports are among them, each with its likeliest mode. Last come all reports that are rare.
+    """
     jumps = system.transition - np.diag(system.transition.diagonal())
-    law = entries = system.initial_mode
+    law = entries = visits = system.initial_mode
     for _ in range(horizon):
         entries, law = entries + system.gamma * law @ jumps, system.gamma * law @ system.transition
-    return entries
+        visits = visits + law
+    modes = np.flatnonzero(entries * episodes < _ENOUGH_ENTRIES)
+    if system.sensor_kind not in ("hidden", "detector"):
+        return modes, modes, entries[modes], modes
+    detector = report_probabilities(system)
+    joint = visits[:, None] * detector
+    reports = np.flatnonzero(joint.any(axis=0) & (joint.sum(axis=0) * episodes < _ENOUGH_ENTRIES))
+    return (
+        np.concatenate([modes, joint.argmax(axis=0)[reports]]),
+        np.concatenate([detector.argmax(axis=1)[modes], reports]),
+        np.concatenate([entries[modes], joint.sum(axis=0)[reports]]),
+        reports,
+    )
 
 
 def _sizes(weights: Array, modes: Array, vectors: Array) -> Array:
     """√(vᵀ weights[mode] v) at each step, a size that does not depend on the units of v."""
+    if weights.ndim == 4:  # Those of a lower bound, by the previous mode and the report.
+        weights = weights[:-1].mean(axis=1)
     squares = np.einsum("...i,...i->...", vectors, times_mode(weights, modes, vectors))
     sizes: Array = np.sqrt(abs(squares))
     return sizes

@@ -2,6 +2,7 @@
 
 It serves as a control variate: only the controller's advantage over it has to be sampled. The
 offset matters since a network's action seldom vanishes at x = 0, and is then paid at every step.
+With sensors the policy acts on what they report, as the controller does.
 """
 
 from __future__ import annotations
@@ -14,29 +15,35 @@ from mjls_gym.controllers.linear import times_mode
 from mjls_gym.evaluation.sampling import Sample
 from mjls_gym.evaluation.stress import StressTest
 from mjls_gym.system import JumpSystem
-from mjls_gym.theory.closed_loop import ClosedLoop, close_loop
+from mjls_gym.theory.costs import ReportedLoop, close_reported_loop
+from mjls_gym.theory.regret import Step
+from mjls_gym.theory.riccati import Solution
 
 # The ridge penalties that cross-validation chooses from, relative to the data of one episode. The
 # first leaves a good fit alone; the last is for a system with far more gains than data.
 _PENALTIES = 10.0 ** np.array([-9, -5, -3, -1, 1, 3])
+# A fit describes a controller if it leaves less than this share of each input's mean square. Where
+# memory stands in for a sensor, as a difference of outputs does for a speed, far more is left.
+_UNEXPLAINED = 0.01
 
 
 def fit_surrogates(
-    system: JumpSystem, halves: list[Sample], stress: StressTest, optimum: Array
+    system: JumpSystem, halves: list[Sample], stress: StressTest, optimum: Array | None
 ) -> list[Array]:
     """For each half of a sample, the gains on [x, 1] that predict the other half's actions.
 
     A half is never scored against gains that were fitted to it, which would bias its advantage.
     The gains are shrunk towards a multiple of the `optimum`'s, so a mode with few data stays sane.
+    They are shrunk towards zero if no gains on what is reported are optimal.
     """
     moments = [_moments(system, half) for half in halves]
-    if stress.sample is not None and stress.rare_modes.size:
+    if stress.sample is not None and stress.rare_reports.size:
         # Only the stress test shows what the controller does in these modes.
         for own in moments:
             for total, extra in zip(own, _moments(system, stress.sample), strict=True):
-                total[stress.rare_modes] = extra[stress.rare_modes]
+                total[stress.rare_reports] = extra[stress.rare_reports]
     xx, ux = (first + second for first, second in zip(*moments, strict=True))
-    optimum = np.pad(optimum, ((0, 0), (0, 0), (0, 1)))
+    optimum = np.zeros_like(ux) if optimum is None else np.pad(optimum, ((0, 0), (0, 0), (0, 1)))
     size = np.sum(optimum @ xx * optimum)
     prior = optimum * (-np.sum(optimum * ux) / size if size > 0 else 1.0)
     per_episode = xx.sum(axis=0).diagonal() / sum(half.modes.shape[1] for half in halves)
@@ -58,25 +65,63 @@ def fit_surrogates(
     )
 
 
-def close_affine_loop(system: JumpSystem, gains: Array) -> ClosedLoop | None:
+def describes(gains: Array, sample: Sample) -> bool:
+    """Whether gains on [x, 1] give nearly the actions of `sample`."""
+    errors = sample.actions + times_mode(gains, sample.reports, _with_one(sample.outputs))
+    left, whole = (np.einsum("tek,tek->k", each, each) for each in (errors, sample.actions))
+    return bool((left <= _UNEXPLAINED * whole).all())
+
+
+def close_affine_loop(system: JumpSystem, gains: Array) -> ReportedLoop | None:
     """The closed loop under gains on [x, 1], as that of a system with a constant last state."""
     if system.gamma == 1:  # An offset would cost infinity, so none is fitted.
-        return close_loop(system, gains[:, :, :-1])
+        return close_reported_loop(system, gains[:, :, :-1])
     row, corner = ((0, 0), (0, 1), (0, 0)), ((0, 0), (0, 1), (0, 1))
-    A = np.pad(system.A, corner)
-    A[:, -1, -1] = 1
+    C, F = system.state_sensor, system.sensor_noise_matrix
+
+    def passing_one(matrices: Array) -> Array:
+        wider = np.pad(matrices, corner)
+        wider[:, -1, -1] = 1
+        return wider
+
     extended = JumpSystem(
-        A, np.pad(system.B, row), np.pad(system.Q, corner), system.R, system.transition,
+        passing_one(system.A), np.pad(system.B, row), np.pad(system.Q, corner), system.R,
+        system.transition,
         gamma=system.gamma,
         N=np.pad(system.N, row),
         noise=np.pad(system.noise_matrix, row) if system.noise_matrix.size else 0.0,
         initial_mode=system.initial_mode,
         initial_covariance=block_diag(system.initial_moment, np.ones((1, 1))),
+        mode_sensor=system.mode_sensor,
+        state_sensor=None if C is None else passing_one(C),
+        sensor_noise=np.pad(F, row) if F.size else 0.0,
     )  # fmt: skip
-    return close_loop(extended, gains)
+    return close_reported_loop(extended, gains)
 
 
-def advantages(sample: Sample, gains: Array, H: Array, L: Array | None = None) -> Array:
+def regrets(system: JumpSystem, sample: Sample, optimum: Solution) -> Array:
+    """(u − u°)ᵀH(u − u°) at each step, (steps, episodes), where u° is the reference's action."""
+    if system.fully_observed:
+        return _state_feedback_advantages(sample, optimum.gains, optimum.H)
+    regret = optimum._regret(sample.modes.shape[1])
+    previous = np.vstack([np.full_like(sample.modes[:1], -1), sample.modes[:-1]])
+    steps = zip(previous, sample.reports, sample.outputs, sample.actions, strict=True)
+    return np.array([regret(Step(*step)) for step in steps])
+
+
+def advantages(sample: Sample, loop: ReportedLoop) -> Array:
+    """The advantage over a loop from `close_affine_loop` at each step, (steps, episodes)."""
+    if loop.system.fully_observed:
+        return _state_feedback_advantages(sample, loop.gains, loop.lifted.H, loop.lifted.L)
+    x, y = sample.states, sample.outputs
+    if loop.system.gamma < 1:
+        x, y = _with_one(x), _with_one(y)
+    return loop.advantages(x, sample.modes, sample.reports, y, sample.actions)
+
+
+def _state_feedback_advantages(
+    sample: Sample, gains: Array, H: Array, L: Array | None = None
+) -> Array:
     """Q(x, u) − V(x) = δᵀHδ − 2δᵀLx with δ = u + Kx, at each step: (steps, episodes).
 
     H and L are those of the closed loop under `gains`. At the optimum L is zero, and this is the
@@ -92,12 +137,12 @@ def advantages(sample: Sample, gains: Array, H: Array, L: Array | None = None) -
 
 
 def _moments(system: JumpSystem, sample: Sample) -> tuple[Array, Array]:
-    """Σ γᵗ xxᵀ and Σ γᵗ uxᵀ over the steps in each mode, where x stands for [x, 1]."""
+    """Σ γᵗ xxᵀ and Σ γᵗ uxᵀ for each reported mode, where x is the reported [x, 1]."""
     root = np.sqrt(system.gamma) ** np.arange(len(sample.modes))[:, None, None]
-    x, u = root * _with_one(sample.states), root * sample.actions
+    x, u = root * _with_one(sample.outputs), root * sample.actions
     if system.gamma == 1:
         x[:, :, -1] = 0
-    rows = [sample.modes == mode for mode in range(system.n_modes)]
+    rows = [sample.reports == report for report in range(system.n_signals)]
     parts = [(x[chosen], u[chosen]) for chosen in rows]
     return np.array([x.T @ x for x, _ in parts]), np.array([u.T @ x for x, u in parts])
 

@@ -50,7 +50,7 @@ class SignalRegret(Regret):
 
     def reference(self, step: Step) -> tuple[Array, Array]:
         signals = (step.previous_modes * self._reports_in_pair + step.reports) % len(self._H)
-        return -times_mode(self._gains, signals, step.outputs), self._H[signals]
+        return -np.einsum("eij,ej->ei", self._gains[signals], step.outputs), self._H[signals]
 
 
 class EstimateRegret(Regret):
