@@ -35,7 +35,8 @@ from mjls_gym.controllers.wrappers import (
     read_wrapping,
     remote_wrapping,
 )
-from mjls_gym.envs.observations import convert, observation_space
+from mjls_gym.envs.history import history_bounds
+from mjls_gym.envs.observations import LAYOUTS, convert, observation_space
 from mjls_gym.system import JumpSystem
 
 _PASS_ENV = "Use ModelPolicy(model, env) with the environment that it was trained in"
@@ -45,9 +46,9 @@ _UNSEEN = f"so it is scored as if it had been trained without wrappers. {_PASS_E
 class ModelPolicy:
     """An SB3 model together with its training environment, as a policy for `evaluate`.
 
-    The model acts as it does in SB3, clipping included, whichever observation layout it was
-    trained on. `VecNormalize`, `RescaleAction` and `ClipAction` are applied as in `env`.
-    `evaluate` does this by itself for a model that still has its environment.
+    The model acts as it does in SB3, clipping included, whichever observation layout and
+    `history` it was trained on. `VecNormalize`, `RescaleAction` and `ClipAction` are applied as in
+    `env`. `evaluate` does this by itself for a model that still has its environment.
 
     Args:
         model: Any SB3 or sb3-contrib model.
@@ -107,7 +108,8 @@ class ModelPolicy:
         """SB3's `predict`, from Dict observations to actions in the system's own units.
 
         Args:
-            observation: {"x", "mode"}, for one step or a batch.
+            observation: {"x", "mode"}, for one step or a batch, and "history" if the model was
+                trained with one.
             state: The memory that the last call returned, for a recurrent model.
             episode_start: For each episode of the batch, whether this is its first step.
             deterministic: Whether to take the mean action. It must be given by name.
@@ -127,8 +129,7 @@ class ModelPolicy:
             (1,)
         """
         refuse_bool_state(state)
-        space = self.model.observation_space
-        seen: Any = convert(dict(observation), *_layout(space, np.shape(observation["x"])[-1]))
+        seen: Any = convert(dict(observation), *_layout(self.model.observation_space, observation))
         if self._normaliser is not None:
             seen = self._normaliser.normalize_obs(seen)
         actions, state = self.model.predict(seen, state, episode_start, deterministic)
@@ -136,14 +137,14 @@ class ModelPolicy:
 
     def _as_controller(self, system: JumpSystem) -> PredictAdapter:
         space = self.model.observation_space
-        layout, _ = _layout(space, system.n_states)
-        if not _fits(space, observation_space(layout, system.n_modes, system.n_states)):
+        if (history := _history_steps(space, system)) is None:
             raise ValueError(
                 f"The model observes {space}, which is none of the layouts of {system}. It was "
                 "trained on another system, or under a wrapper that changes observations, such "
                 "as a frame stack. For the latter, pass a Controller that does the same."
             )
         adapter = PredictAdapter(self, system)
+        adapter.history = history
         if (gains := _linear_gains(self.model.policy, system)) is not None:
             assert isinstance(self.model.action_space, spaces.Box)
             clipping = ActionMap.clipping(self.model.action_space)
@@ -210,6 +211,10 @@ def _shows_normalisation(model: BaseAlgorithm) -> bool:
     # Normalising turns a Dict's x into float32, and shifts the zeros of the other layouts.
     if isinstance(raw, dict):
         return any(raw[key].dtype != seen[key].dtype for key in raw)
+    # Where there are one-hot entries they tell best, since those of a hidden mode hold no zero.
+    one_hot = np.isfinite(getattr(model.observation_space, "low", -np.inf))
+    if one_hot.any():
+        return not np.isin(seen[..., one_hot], (0, 1)).all() and (on_policy or model.env is None)
     return bool(np.all(seen)) and (on_policy or (model.env is None and not np.all(raw)))
 
 
@@ -219,24 +224,39 @@ def _hides_its_past(model: BaseAlgorithm) -> bool:
     return erased and isinstance(model, OffPolicyAlgorithm) and not model.get_vec_normalize_env()
 
 
-def _layout(space: spaces.Space[Any], states: int) -> tuple[str, int]:
+def _layout(space: spaces.Space[Any], observation: Mapping[str, Any]) -> tuple[str, int]:
     """The layout that `space` would be, and the number of modes that `convert` needs for it."""
     if not isinstance(space, spaces.Box):
         return "dict", 0
+    present = space.low[np.shape(observation.get("history", ()))[-1] :]
     # The one-hot part of a flat observation is all that has a lower bound.
-    modes = int(np.isfinite(space.low).sum())
-    return ("flat", modes) if modes else ("features", space.low.size // states)
+    modes = int(np.isfinite(present).sum())
+    return (
+        ("flat", modes) if modes else ("features", len(present) // np.shape(observation["x"])[-1])
+    )
+
+
+def _history_steps(space: spaces.Space[Any], system: JumpSystem) -> int | None:
+    """The `history` with which `system` has observations in `space`, or None if it never has."""
+    signals, _, outputs = shape = system.gains_shape
+    for layout in LAYOUTS:
+        extra = spaces.flatdim(space) - spaces.flatdim(observation_space(layout, signals, outputs))
+        steps = max(extra // sum(shape), 0)
+        bounds = history_bounds(steps, shape) if steps else None
+        if _fits(space, observation_space(layout, signals, outputs, bounds)):
+            return steps
+    return None
 
 
 def _fits(space: Any, layout: Any) -> bool:
     """Whether the two spaces agree in all but their precision, and the bounds of a Dict's x."""
     if isinstance(layout, spaces.Box):
-        return np.array_equal(space.low, layout.low)
+        return isinstance(space, spaces.Box) and np.array_equal(space.low, layout.low)
     parts = getattr(space, "spaces", {})
     return (
-        set(parts) == {"mode", "x"}
+        set(parts) == set(layout)
         and parts["mode"] == layout["mode"]
-        and parts["x"].shape == layout["x"].shape
+        and all(parts[key].shape == layout[key].shape for key in parts)
     )
 
 
@@ -247,7 +267,7 @@ def _linear_gains(policy: BasePolicy, system: JumpSystem) -> Array | None:
     """
     actor = getattr(policy, "action_net", torch.nn.Identity())
     weights = [each.detach().cpu().numpy().astype(float) for each in actor.parameters()]
-    modes, inputs, states = system.n_modes, system.n_inputs, system.n_states
+    modes, inputs, states = system.gains_shape
     if [each.shape for each in weights] != [(inputs, modes * states)]:
         return None
     gains: Array = -weights[0].reshape(inputs, modes, states).swapaxes(0, 1)

@@ -16,7 +16,7 @@ from mjls_gym.arrays import Array
 
 
 class ModeLinearPolicy(MultiInputActorCriticPolicy):
-    """One gain matrix for each mode, starting from zero: `PPO(ModeLinearPolicy, env)`.
+    """One gain matrix for each reported mode, starting from zero: `PPO(ModeLinearPolicy, env)`.
 
     It serves PPO, A2C and TRPO, on the Dict observation. Only the mean action differs from SB3's
     "MultiInputPolicy": the critic, the learned σ and the `policy_kwargs` for them are the same.
@@ -42,7 +42,7 @@ class ModeLinearPolicy(MultiInputActorCriticPolicy):
         if set(parts) != {"mode", "x"} or not isinstance(parts["mode"], spaces.Discrete):
             raise ValueError(
                 f'ModeLinearPolicy needs observations {{"mode", "x"}}, got {observation_space}. '
-                'Make the environment with observation="dict", the default.'
+                'Make the environment with observation="dict" and history=0, the defaults.'
             )
         extractor = settings.get("features_extractor_class", CombinedExtractor)
         if settings.get("use_sde") or extractor is not CombinedExtractor:
