@@ -17,7 +17,7 @@ from scipy.linalg import matrix_balance
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from mjls_gym.arrays import Array
-from mjls_gym.theory.lyapunov import certify
+from mjls_gym.theory.lyapunov import Certificate, better_basis, certify
 from mjls_gym.theory.moments import (
     EPSILON,
     MomentOperator,
@@ -42,6 +42,10 @@ _WIDENING = 10
 _RESOLUTION = 10 * EPSILON
 # Each change of basis gains up to 12 decades, so a loop that needs more is beyond help.
 _MOST_BASES = 4
+# A change of basis with a smaller condition number than this gains too little to pay.
+_WELL_CONDITIONED = 10
+# The Cayley parameter is sought over 16 decades, in steps of half a decade.
+_PARAMETERS_TRIED = 33
 # Steps of the power iteration that exposes a plainly unstable loop, as in `lyapunov`.
 _POWER_STEPS = 30
 
@@ -91,8 +95,9 @@ def _bound_block(loop: MomentOperator) -> tuple[float, float, float, float]:
     def test(s: float) -> bool:
         """Make s one of the bounds. Returns False if it could not be proved to be either."""
         nonlocal loop, lower, upper
-        below, loop = _is_below(loop, s)
+        below, in_better_basis = _is_below(loop, s)
         if below is not None:
+            loop = in_better_basis  # The basis that served for this s is a good start for the next.
             lower, upper = (lower, s) if below else (s, upper)
         return below is not None
 
@@ -151,19 +156,32 @@ def _is_below(loop: MomentOperator, s: float) -> tuple[bool | None, MomentOperat
         except np.linalg.LinAlgError:
             break
         certificate = certify(transform)
-        solver = certificate.solution.solver
-        if (step := solver.operator.basis.V) is not None:
-            loop = loop.in_basis(loop.basis.followed_by(step.astype(float)))
-            continue
-        verdict = _what_it_proves(loop, s, certificate.solution.P)
-        if verdict is None and certificate.stable is False:
-            X = diagonal_matrices(solver.units)
-            for _ in range(_POWER_STEPS):
-                X = X + transform(X)
-                X /= abs(X).max()
-            verdict = _what_it_proves(loop, s, -X)
-        return verdict, loop
+        if (V := certificate.solution.solver.operator.basis.V) is not None:
+            step: Array | None = V.astype(float)
+        elif (verdict := _verdict(loop, s, certificate)) is not None:
+            return verdict, loop
+        else:
+            step = better_basis(certificate)
+        if step is None:
+            break
+        condition = np.linalg.cond(step / abs(step).max(axis=1, keepdims=True))
+        if condition == np.inf or (V is None and condition < _WELL_CONDITIONED):
+            break
+        loop = loop.in_basis(loop.basis.followed_by(step))
     return None, loop
+
+
+def _verdict(loop: MomentOperator, s: float, certificate: Certificate) -> bool | None:
+    """What the certificate of the Cayley transform proves of L itself."""
+    solver = certificate.solution.solver
+    verdict = _what_it_proves(loop, s, certificate.solution.P)
+    if verdict is not None or certificate.stable is not False:
+        return verdict
+    X = diagonal_matrices(solver.units)
+    for _ in range(_POWER_STEPS):
+        X = X + solver.operator(X)
+        X /= abs(X).max()
+    return _what_it_proves(loop, s, -X)
 
 
 def _cayley(loop: MomentOperator, s: float) -> MomentOperator:
@@ -175,15 +193,21 @@ def _cayley(loop: MomentOperator, s: float) -> MomentOperator:
     """
     rates, identity = loop.transition, np.eye(loop.M.shape[1])
     F = loop.M + (rates.diagonal() - s)[:, None, None] / 2 * identity
-    poles = np.linalg.eigvals(F)
-    fastest = abs(poles).max(axis=1)
-    slowest = np.maximum(abs(poles).min(axis=1), EPSILON * fastest)
-    # The geometric mean keeps the slowest and the fastest pole equally far from the unit circle.
-    p = np.maximum(np.sqrt(slowest * fastest), 2 * poles.real.max(axis=1))
+    p = np.array([_cayley_parameter(poles) for poles in np.linalg.eigvals(F)])
     scaled = np.linalg.inv(identity - F / p[:, None, None])  # This is pG.
     stay, jump = np.eye(len(rates)), 2 * (rates - np.diag(rates.diagonal())) / p[:, None]
     matrices = np.concatenate([2 * scaled - identity, scaled])
     return MomentOperator(matrices, np.block([[stay, stay], [jump, jump]]))
+
+
+def _cayley_parameter(poles: Array) -> float:
+    """The p that keeps every (p + pole) / (p − pole) farthest from the unit circle."""
+    fastest = abs(poles).max()
+    tried = fastest * np.geomspace(EPSILON, 1, _PARAMETERS_TRIED)[:, None]
+    damping = np.maximum(abs(poles.real), EPSILON * fastest)
+    distances = tried * damping / ((tried + damping) ** 2 + poles.imag**2)
+    # An unstable pole at p itself would have no transform.
+    return float(max(tried[distances.min(axis=1).argmax(), 0], 2 * poles.real.max()))
 
 
 def _what_it_proves(loop: MomentOperator, s: float, halves: Array) -> bool | None:

@@ -157,7 +157,7 @@ def certify(
             ):
                 return attempt
             proved = attempt if attempt.stable else proved
-            step = _better_basis(attempt)
+            step = better_basis(attempt)
             if step is None or operator.basis.digits > _MOST_DIGITS:
                 break
             operator, guess = operator.in_basis(operator.basis.followed_by(step)), None
@@ -222,7 +222,7 @@ def _grows_in_every_direction(operator: MomentOperator, units: Array) -> bool:
     return operator.collatz_wielandt(X)[0] >= 1
 
 
-def _better_basis(certificate: Certificate) -> Array | None:
+def better_basis(certificate: Certificate) -> Array | None:
     """An upper triangular V for which VᵀPV is near the identity, or None if that would not help.
 
     P may be mostly error, even in its sign. But it errs in the directions in which the true

@@ -97,6 +97,23 @@ def test_a_repeated_pole_in_companion_form():
     assert mean_square_stability({"A": A, "rates": SWITCH}).abscissa == pytest.approx(-2, rel=1e-7)
 
 
+@pytest.mark.parametrize("growth", [-1e-7, 1e-7])
+def test_a_slow_pole_beside_a_lightly_damped_oscillation(growth):
+    skew = np.array([[0, 1, 2], [-1, 0, 3], [-2, -3, 0]])
+    with pytest.warns(UserWarning, match="proved only"):
+        result = mean_square_stability({"A": skew + growth * np.eye(3), "rates": 0})
+    assert result.stable is (growth < 0)
+    assert result.bounds == pytest.approx([2 * growth] * 2, rel=1e-4)
+
+
+def test_a_stiff_plant_in_skewed_coordinates():
+    V = np.array([[1, 1, 1], [1, 1.002, 1], [1, 2, 3]])
+    A = [V @ np.diag([-fast, -3, -0.25]) @ np.linalg.inv(V) for fast in (1e5, 1e6)]
+    with pytest.warns(UserWarning, match="proved only"):
+        result = mean_square_stability({"A": A, "rates": SWITCH})
+    assert result.bounds == pytest.approx([-0.5, -0.5], rel=1e-3)
+
+
 def test_wide_bounds_are_warned_of():
     A = [[[-1e-11, w], [-w, -1e-11]] for w in (1, 2)]
     with pytest.warns(UserWarning, match="proved only to lie between"):
