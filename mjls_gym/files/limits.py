@@ -23,13 +23,16 @@ MAX_ARRAYS = 100_000
 MAX_DEPTH = 16
 """Structs, cells, tables and lists within one another."""
 
+TOO_LARGE = "too large"
+"""How every message on these limits begins."""
+
 
 class TooLargeError(ValueError):
     """A file is past one of the limits, which no other way of reading it can mend."""
 
 
 def excess(amount: int, limit: int, what: str) -> str:
-    return f"too large: {amount:,} {what}, and the limit is {limit:,}"
+    return f"{TOO_LARGE}: {amount:,} {what}, and the limit is {limit:,}"
 
 
 def check_limit(amount: int, limit: int, what: str) -> None:

@@ -49,6 +49,10 @@ class Variable:
         return not isinstance(self.value, Unusable)
 
     @property
+    def is_too_large(self) -> bool:
+        return isinstance(self.value, Unusable) and self.value.reason.startswith(limits.TOO_LARGE)
+
+    @property
     def text(self) -> str:
         """The value if it is text, and otherwise an empty string."""
         return self.value.text if isinstance(self.value, Unusable) else ""

@@ -75,6 +75,7 @@ CLUTTER = {
     "a large sparse matrix": {"S": scipy.sparse.eye_array(10**4).tocsc()},
     "a large one with a role's name": {"T": scipy.sparse.eye_array(10**4).tocsc()},
     "many cells": {"log": cells([1.0] * (limits.MAX_AXIS + 1))},
+    "a long log with a field A": {"log": {"A": cells([1.0] * (limits.MAX_AXIS + 1))}},
     "deep structs": {"options": nested(40)},
     "old gains": {"format": "mjls-gym gains", "version": 1, "note": "u = -K x", "K": last(B)},
 }
@@ -83,6 +84,17 @@ CLUTTER = {
 @pytest.mark.parametrize("kind", CLUTTER)
 def test_what_the_system_does_not_need_changes_nothing(kind, tmp_path):
     assert load_system(write(tmp_path, ".mat", CLUTTER[kind] | LAST)) == SMALL
+
+
+def test_a_transition_matrix_that_our_export_has_replaced(tmp_path):
+    loaded = {"mjls_gains_version": 2, "P": last(Q), "Lambda": np.diag([1.0, 2, 3])}
+    with pytest.raises(ValueError, match=r"found no transition matrix.*has replaced P"):
+        load_system(write(tmp_path, ".mat", LAST | loaded))
+
+
+def test_eigenvalues_named_lambda_beside_one_mode(tmp_path):
+    content = {name: cells([MODES[0][name]]) for name in "ABQR"} | {"Lambda": np.diag([1.0, 2, 3])}
+    assert load_system(write(tmp_path, ".mat", content)) == JumpSystem(**MODES[0], transition=1)
 
 
 @pytest.mark.parametrize("by_row", [False, True])
@@ -148,6 +160,7 @@ ADVICE = {
     ),
     "large gamma": (LAST | {"gamma": 2.5}, SMALL, []),
     "matrix Gamma": (LAST | {"Gamma": COLUMN}, SMALL, []),
+    "weights mask": (LAST | {"mask": COLUMN.T}, SMALL, []),
     "image mask": (LAST | {"mask": np.ones((8, 8))}, SMALL, []),
     "list of counts N": (LAST | {"N": [10, 100]}, SMALL, []),
     "numerator N": (

@@ -30,7 +30,11 @@ class Assembly(Dynamics):
         # The mask is on the gains from what the sensors report, with a matrix for each signal.
         by_signal = replace(self.layout, modes=self._sensors.signals)
         size = self._inputs, self._sensors.outputs
-        if mask := self._find_optional("gain_mask", lambda v: by_signal.fits(v, *size)):
+
+        def is_mask(variable: Variable) -> bool:
+            return by_signal.fits(variable, *size) and bool(np.isin(variable.array, (0, 1)).all())
+
+        if mask := self._find_optional("gain_mask", is_mask):
             self._use("gain_mask", mask, *size, by_signal)
         tests: dict[str, Test | None] = {
             "gamma": lambda v: v.scalar is not None and 0 < v.scalar <= 1,
@@ -55,7 +59,7 @@ class Assembly(Dynamics):
         if variable and suits and self._roles.is_guess(role, variable):
             if not suits(variable):
                 value = variable.shape_text if variable.scalar is None else f"{variable.scalar:g}"
-                self._ignore(variable, f"it is {value}, which {role} cannot be")
+                self._ignore(variable, f"it ({value}) is no valid {role}")
                 return None
             self._warn_of_guess(role, variable)
         return variable
@@ -167,9 +171,10 @@ class Assembly(Dynamics):
                 N, f"it is {N.shape_text}, not {self._states}×{self._inputs} as a cross weight"
             )
         else:
-            # N is the usual name, but a row in place of a column is more likely a polynomial.
-            is_row = N.usable and N.shape == (1, self._states) and self._states > 1
-            if self._roles.is_guess("N", N) and (N.has_lower_case_name or is_row):
+            # A matrix N is the usual cross weight. A number or a row is as often something else.
+            is_row = N.usable and N.shape == (1, self._states) != (1, 1)
+            is_usual = N.from_list or (N.leaf == "N" and N.scalar is None and not is_row)
+            if self._roles.is_guess("N", N) and not is_usual:
                 self._warn_of_guess("N", N)
             try:
                 self._use("N", N, self._states, self._inputs)

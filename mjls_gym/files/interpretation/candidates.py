@@ -32,20 +32,19 @@ def numbered_series(
 def without_leftovers(found: list[Variable], letter: str) -> list[Variable]:
     """The candidates for the matrix `letter`, without those that a script has left behind.
 
-    These are, in this order: a lone number or a note under a lower-case name; one mode's matrix
-    beside those of all modes; `Ai` beside `A` or a larger array; and `a` beside `A`.
+    These are, in this order: a lone number or a note under a lower-case name; a log that is too
+    long to read; one mode's matrix beside those of all modes; `a` beside `A`; and a single `Ai`
+    beside `A` or the matrices of all modes.
     """
     found = [v for v in found if not is_counter_or_note(v)] or found
+    found = [v for v in found if not (v.struct and v.is_too_large)] or found
     found = [v for v in found if not any(is_one_mode_of(v, other) for other in found)]
-
-    def is_loop_variable(variable: Variable) -> bool:
-        return normalised(variable.name) == f"{letter.lower()}i" and any(
-            _size(other) > _size(variable) or (other.leaf == letter and is_one_matrix(variable))
-            for other in found
-        )
-
-    found = [v for v in found if not is_loop_variable(v)]
-    return [v for v in found if not (v.has_lower_case_name and is_short(v.name))] or found
+    loop = [v for v in found if normalised(v.name) == f"{letter.lower()}i" and is_one_matrix(v)]
+    if any(not v.has_lower_case_name and v not in loop for v in found):
+        found = [v for v in found if not (v.has_lower_case_name and is_short(v.name))]
+    if any(v.leaf == letter or (v.usable and not is_one_matrix(v)) for v in found):
+        return [v for v in found if v not in loop]
+    return found
 
 
 def is_one_matrix(variable: Variable) -> bool:
@@ -59,9 +58,10 @@ def is_counter_or_note(variable: Variable) -> bool:
 
 def is_one_mode_of(one: Variable, other: Variable) -> bool:
     """Whether `one` is the matrix that `other` has for one of several modes."""
-    if not is_one_matrix(one) or is_one_matrix(other) or _size(other) <= _size(one):
+    if not is_one_matrix(one) or is_one_matrix(other) or not other.usable:
         return False
-    if one.struct not in ("", other.struct):  # Then it belongs to another system.
+    # A matrix in another struct belongs to another system.
+    if other.array.size <= one.array.size or one.struct not in ("", other.struct):
         return False
     stacks = [other.array] if other.from_list else [other.array, np.moveaxis(other.array, -1, 0)]
     matrix = one.array.squeeze()
@@ -78,7 +78,3 @@ def same_matrices(one: Variable, other: Variable) -> bool:
     if other.from_list and not one.from_list:
         forms.append(np.moveaxis(other.array, 0, -1))
     return any(np.array_equal(one.array.squeeze(), form.squeeze()) for form in forms)
-
-
-def _size(variable: Variable) -> int:
-    return variable.array.size if variable.usable else 0

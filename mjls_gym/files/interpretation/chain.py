@@ -32,6 +32,12 @@ def is_transition(variable: Variable) -> bool:
     return any(_sums_to_one(matrix, _ROUNDING_ERROR) for matrix in forms)
 
 
+def has_jumps(variable: Variable) -> bool:
+    """Whether a square matrix has entries off its diagonal."""
+    matrix = variable.array.squeeze()
+    return bool(np.count_nonzero(matrix) > np.count_nonzero(matrix.diagonal()))
+
+
 def is_rates(variable: Variable) -> bool:
     """Whether this could be the rate matrix of modes that do jump, or its transpose."""
     if not is_square(variable) or np.iscomplexobj(variable.array):

@@ -100,11 +100,13 @@ class Roles:
             holds_a_chain = role == "transition" and (chain.is_transition(v) or chain.is_rates(v))
             if holds_a_chain or (v.usable and names.resembles(v.name, role)):
                 likely.append(v)
-        costs = " Costs are Q and R, or C and D." if role in ("Q", "R", "C", "D") else ""
+        remark = " Costs are Q and R, or C and D." if role in ("Q", "R", "C", "D") else ""
+        if role == "transition" and self.contents.other_kind and "P" in self._variables:
+            remark = " Loading exported gains has replaced P by their value matrices."
         guess, name = (f"Is it {likely[0].label}? ", likely[0].name) if likely else ("", "NAME")
         return (MissingError if role in ("B", "Q", "R") else ValueError)(
             f"found no {'transition matrix' if role == 'transition' else role} among "
-            f"{list_labels(self._variables.values())}.{costs} "
+            f"{list_labels(self._variables.values())}.{remark} "
             f"{guess}Add it, or name it with {role_option(role, name)}."
         )
 
@@ -165,7 +167,9 @@ class Roles:
         best = [v for v in square if is_valid(v) or v in telling]
         best += [v for v in telling if v not in best and normalised(v.name) == role]
         fitting = [v for v in best if v in telling or self._has_modes(len(v.array.squeeze()))]
-        return fitting or best or telling or square[:1]
+        # Lambda is as often a diagonal matrix of eigenvalues, which is no attempt at a chain.
+        attempts = [v for v in square if role == "transition" or chain.has_jumps(v)]
+        return fitting or best or telling or attempts[:1]
 
     def _has_modes(self, modes: int) -> bool:
         """Whether A can be read with this many modes."""

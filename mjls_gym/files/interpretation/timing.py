@@ -82,7 +82,9 @@ def ask_period() -> str:
 def has_several_modes(roles: Roles) -> bool:
     """Whether the shapes suggest several modes. A vector A is a scalar system's A for each mode."""
     A, others = roles.require("A"), [roles.find(role, needed=False) for role in "BQR"]
-    stacked = [v.from_list or v.array.ndim > 2 for v in others if v and v.usable]
+    stacked = [
+        len(v.array) > 1 if v.from_list else v.array.ndim > 2 for v in others if v and v.usable
+    ]
     return A.array.squeeze().ndim in (1, 3) or any(stacked)
 
 
