@@ -1,5 +1,6 @@
 """Learners for Markov jump linear systems."""
 
+from mjls_agents.estimates import CostEstimate
 from mjls_agents.learner import BudgetError, LearningError, load
 from mjls_agents.least_squares.certainty_equivalence import CertaintyEquivalence
 from mjls_agents.least_squares.lspi import LSPI
@@ -11,6 +12,7 @@ __all__ = [
     "NPG",
     "BudgetError",
     "CertaintyEquivalence",
+    "CostEstimate",
     "LearningError",
     "ProjectedPG",
     "load",

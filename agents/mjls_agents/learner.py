@@ -12,6 +12,7 @@ import numpy as np
 from rich.progress import Progress
 from threadpoolctl import ThreadpoolController
 
+from mjls_agents.estimates import CostEstimate, restored_estimate
 from mjls_agents.sampling import Env, Sampler, Spaces, make_sampler
 from mjls_agents.storage import read_agent, write_agent
 from mjls_gym.arrays import count, positive
@@ -58,6 +59,9 @@ class Learner(ABC):
         gamma: The discount; by default the environment's.
         num_timesteps: The environment steps taken.
         history: One dict for each iteration: `iteration`, `timesteps`, and the learner's own.
+        estimated_cost: The `CostEstimate` of the policy that `learn` ended on, from the learner's
+            own data. It is None before there are enough data, and while `learn` runs.
+        estimated_start_cost: The same for the policy that the learner was built with.
     """
 
     _kinds: ClassVar[dict[str, type[Learner]]] = {}
@@ -77,6 +81,8 @@ class Learner(ABC):
         self.gamma = positive("gamma", spaces.gamma if gamma is None else gamma, most=1.0)
         self.num_timesteps = 0
         self.history: list[dict[str, Any]] = []
+        self.estimated_cost: CostEstimate | None = None
+        self.estimated_start_cost: CostEstimate | None = None
         # `predict` has a generator of its own, so that using it does not alter what is learned.
         seed = None if seed is None else count("seed", seed, least=0)
         self._rng, self._predict_rng = np.random.default_rng(seed).spawn(2)
@@ -118,7 +124,7 @@ class Learner(ABC):
         """
 
     def _finish(self) -> None:  # noqa: B027
-        """Called as `learn` ends, to raise `LearningError` if the policy is not fit to use."""
+        """Called as `learn` ends, to set the estimates, and to raise if the policy is unfit."""
 
     def learn(
         self,
@@ -164,6 +170,7 @@ class Learner(ABC):
                 f"Give more steps, or use a smaller batch_size or horizon{copies}."
             )
         start, done = self.num_timesteps, 0
+        self.estimated_cost = self.estimated_start_cost = None
         with Progress(disable=not progress_bar) as progress:
             task = progress.add_task(type(self).__name__, total=1.0)
             while done < rounds and self.num_timesteps - start + self._next_steps() <= steps:
@@ -201,6 +208,7 @@ class Learner(ABC):
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     NPG(gym.make("MJLS-small-v0")).save(f"{folder}/agent.npz")
         """
+        estimates = self.estimated_cost, self.estimated_start_cost
         content = {
             "learner": self._kind,
             "spaces": asdict(self._sampler.spaces),
@@ -208,6 +216,7 @@ class Learner(ABC):
             **self._policy(),
             "num_timesteps": self.num_timesteps,
             "history": self.history,
+            "estimates": [estimate and asdict(estimate) for estimate in estimates],
             "generators": [rng.bit_generator.state for rng in (self._rng, self._predict_rng)],
             "settings": self._settings(),
             "state": self._state(),
@@ -258,6 +267,8 @@ class Learner(ABC):
             agent._restore_policy(content)
             agent.num_timesteps = count("num_timesteps", content["num_timesteps"], least=0)
             agent.history = list(content["history"])
+            estimates = content.get("estimates", [None, None])  # Version 1 has none.
+            agent.estimated_cost, agent.estimated_start_cost = map(restored_estimate, estimates)
             learning, predicting = content["generators"]
             agent._rng.bit_generator.state = learning
             agent._predict_rng.bit_generator.state = predicting
