@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
-from mjls_gym.catalog import published
+from mjls_gym.catalog import physical, published
 from mjls_gym.catalog.generator import draw_system, random_system
 from mjls_gym.catalog.packet_loss import cart_pole
 from mjls_gym.system import JumpSystem
@@ -37,5 +37,7 @@ CATALOG: dict[str, Entry] = {
         ("solar", published.solar, 0.03, "Solar thermal receiver in two kinds of weather"),
         ("dcmotor", published.dc_motor, 5.0, "DC motor with abrupt power failures"),
         ("packetloss", cart_pole, 8.0, "Cart-pole whose commands cross a lossy channel"),
+        ("oven", physical.oven, 70.0, "Slow and noisy oven whose door opens now and then"),
+        ("quadrotor", physical.quadrotor, 8.0, "Planar quadrotor with a rotor that rarely fails"),
     ]
 }

@@ -16,6 +16,8 @@ FINGERPRINTS = {
     "solar": "0aae1bced10821e2",
     "dcmotor": "db49f52afc98e1c5",
     "packetloss": "58a678e6800bb83d",
+    "oven": "38208a276cabbe9b",
+    "quadrotor": "03fe3f4d16805857",
 }
 
 

@@ -26,7 +26,7 @@ def play(env, steps=5, action=0.01):
 
 
 def test_the_documented_ids_are_registered():
-    names = "dcmotor large packetloss random samuelson small solar structured"
+    names = "dcmotor large oven packetloss quadrotor random samuelson small solar structured"
     assert [f"MJLS-{name}-v0" for name in names.split()] == IDS
 
 
