@@ -12,7 +12,11 @@ from mjls_agents.learner import Learner
 from mjls_agents.sampling import Env, Sampler, Spaces
 from mjls_gym.arrays import Array, per_mode
 from mjls_gym.atomic import StrPath
+from mjls_gym.controllers.adapters import PredictAdapter, refuse_bool_state
+from mjls_gym.controllers.conversion import agent_gains
+from mjls_gym.controllers.linear import LinearController
 from mjls_gym.files.errors import damaged, naming
+from mjls_gym.system import JumpSystem
 
 
 class GainLearner(Learner):
@@ -59,7 +63,8 @@ class GainLearner(Learner):
             The action, (inputs,) or (batch, inputs), and None in place of a recurrent state.
 
         Raises:
-            ValueError: The observation has other keys or sizes, or a mode that does not exist.
+            ValueError: The observation has other keys or sizes, or a mode that does not exist;
+                or `state` is a bool, which would be `deterministic` in the wrong place.
 
         Example:
             >>> import gymnasium as gym
@@ -68,6 +73,7 @@ class GainLearner(Learner):
             >>> agent.predict({"x": [2, 1, 1], "mode": 0}, deterministic=True)
             (array([-1.]), None)
         """
+        refuse_bool_state(state)
         n, k, d = self.gains.shape
         if not isinstance(observation, Mapping) or not {"x", "mode"} <= observation.keys():
             raise ValueError('observation must be a dict with the keys "x" and "mode".')
@@ -85,6 +91,15 @@ class GainLearner(Learner):
             sigma = np.broadcast_to(self._exploration(), (n, k))[mode]
             action += sigma * self._predict_rng.standard_normal(action.shape)
         return action, None
+
+    def _as_controller(self, system: JumpSystem) -> LinearController | PredictAdapter:
+        """The agent as it acts on `system`, through the wrappers that it was trained under."""
+        linear = LinearController(agent_gains(self.gains, system), self._wrapping.checked())
+        if getattr(self.predict, "__func__", None) is GainLearner.predict:
+            return linear
+        adapter = PredictAdapter(self, system)  # A subclass need not act as its gains say.
+        adapter.claimed, adapter.action_map = linear, linear.action_map
+        return adapter
 
     def _policy(self) -> dict[str, Any]:
         return {"gains": self.gains}

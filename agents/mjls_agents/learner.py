@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from functools import cache
 from typing import Any, ClassVar, Self
@@ -17,6 +17,7 @@ from mjls_agents.sampling import Env, Sampler, Spaces, make_sampler
 from mjls_agents.storage import read_agent, write_agent
 from mjls_gym.arrays import count, positive
 from mjls_gym.atomic import StrPath
+from mjls_gym.controllers.wrappers import Wrapping
 
 _thread_pools = cache(ThreadpoolController)
 
@@ -73,12 +74,21 @@ class Learner(ABC):
 
     _kind: ClassVar[str]
 
+    # Stored runs record this. A learner raises its own whenever what it learns changes.
+    _revision: ClassVar[int] = 1
+
+    @classmethod
+    def _revision_for(cls, settings: Mapping[str, Any]) -> int:
+        """The last revision that changed what is learned with these constructor keywords."""
+        return cls._revision
+
     def __init__(
         self, env: Env | Sampler, *, gamma: float | None = None, seed: int | None = None
     ) -> None:
         self._sampler = make_sampler(env)
         spaces = self._sampler.spaces
         self.gamma = positive("gamma", spaces.gamma if gamma is None else gamma, most=1.0)
+        self._wrapping = self._sampler.wrapping or Wrapping()
         self.num_timesteps = 0
         self.history: list[dict[str, Any]] = []
         self.estimated_cost: CostEstimate | None = None
@@ -169,6 +179,8 @@ class Learner(ABC):
                 f"One iteration takes {self._next_steps():,} steps, more than the {steps:,} given. "
                 f"Give more steps, or use a smaller batch_size or horizon{copies}."
             )
+        # A loaded agent is scored under its saved wrappers until it learns under others.
+        self._wrapping = self._sampler.wrapping or self._wrapping
         start, done = self.num_timesteps, 0
         self.estimated_cost = self.estimated_start_cost = None
         with Progress(disable=not progress_bar) as progress:
@@ -212,6 +224,7 @@ class Learner(ABC):
         content = {
             "learner": self._kind,
             "spaces": asdict(self._sampler.spaces),
+            "wrapping": asdict(self._wrapping),
             "gamma": self.gamma,
             **self._policy(),
             "num_timesteps": self.num_timesteps,
@@ -265,6 +278,9 @@ class Learner(ABC):
                 **content["settings"],
             )
             agent._restore_policy(content)
+            if content["wrapping"] is not None:
+                inputs = agent._sampler.spaces.n_inputs
+                agent._wrapping = Wrapping.from_dict(content["wrapping"], inputs)
             agent.num_timesteps = count("num_timesteps", content["num_timesteps"], least=0)
             agent.history = list(content["history"])
             estimates = content.get("estimates", [None, None])  # Version 1 has none.

@@ -14,10 +14,10 @@ from mjls_gym.arrays import Array, real_array
 from mjls_gym.atomic import StrPath, atomic_write
 from mjls_gym.files import limits
 from mjls_gym.files.errors import naming, too_new
-from mjls_gym.files.npz import read_npz
+from mjls_gym.files.formats.npz import read_npz
 
 FORMAT = "mjls-agent"
-VERSION = 1
+VERSION = 2
 
 
 def write_agent(path: StrPath, content: dict[str, Any], *, overwrite: bool) -> None:
@@ -64,6 +64,8 @@ def read_agent(path: StrPath) -> dict[str, Any]:
     with naming(path):
         if version > VERSION:
             raise too_new(version, VERSION)
+    if version == 1:  # It did not record the wrappers that an agent was trained under.
+        content["wrapping"] = None
     return dict(content)
 
 

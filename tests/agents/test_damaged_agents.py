@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mjls_agents
-from mjls_gym.files.npz import read_npz
+from mjls_gym.files.formats.npz import read_npz
 
 LEARNERS = ["NPG", "ProjectedPG", "LSPI", "CertaintyEquivalence"]
 
@@ -76,8 +76,8 @@ def test_a_wrong_value_in_the_header_gets_a_clear_error(saved, rng, value):
 
 
 def test_a_newer_version_is_refused(saved):
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
-        mjls_agents.load(rewrite(saved, lambda header: header.update(version=2)))
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+        mjls_agents.load(rewrite(saved, lambda header: header.update(version=3)))
 
 
 def test_other_archives_are_told_apart(tmp_path):

@@ -9,6 +9,7 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat
+from scipy.io.matlab import MatlabObject
 
 from mjls_gym import JumpSystem, load_system
 from mjls_gym.files import read_system
@@ -178,7 +179,7 @@ def test_equal_axes_saved_mode_first_are_recognised_by_their_weights(tmp_path):
 def test_two_valid_axes_are_reported_and_can_be_chosen(tmp_path):
     stored = A[:, :2, :2]
     path = write(tmp_path, ".mat", {"A": stored, "B": [[0], [1]], "Q": np.eye(2), "R": 1, "P": P})
-    with pytest.warns(UserWarning, match="last axis.*--mode-axis first"):
+    with pytest.warns(UserWarning, match="last axis.*mode_axis='first'"):
         assert np.array_equal(load_system(path).A[1], stored[:, :, 1])
     assert np.array_equal(load_system(path, mode_axis="first").A, stored)
     assert np.array_equal(load_system(path, mode_axis="last").A[1], stored[:, :, 1])
@@ -211,7 +212,7 @@ def test_a_lone_q_beside_outputs_is_set_aside(unrelated, tmp_path):
 
 def test_two_sets_of_costs_need_a_choice(tmp_path):
     path = write(tmp_path, ".mat", LAST | OUTPUTS)
-    with pytest.raises(ValueError, match=r"--var Q=Q or --var C=C"):
+    with pytest.raises(ValueError, match=r"variables={'Q': 'Q'} or variables={'C': 'C'}"):
         load_system(path)
     assert load_system(path, variables={"Q": "Q"}) == SMALL
     assert load_system(path, variables={"c": "C"}).R[1].item() == 9
@@ -225,7 +226,7 @@ def test_noise_starting_law_absorbing_mode_and_free_mode(tmp_path):
 
 
 def test_a_step_length_named_h_is_not_noise(tmp_path):
-    with pytest.warns(UserWarning, match="h was ignored.*--var noise=h"):
+    with pytest.warns(UserWarning, match="h was ignored.*variables={'noise': 'h'}"):
         assert load_system(write(tmp_path, ".mat", LAST | {"h": 0.01})) == SMALL
 
 
@@ -289,8 +290,8 @@ REFUSED = {
     "B is 4×1": FIRST | {"B": np.ones((4, 1))},
     r"A is uneven \(entry \[0\]\[0\].*\[0\]\[1\]": FIRST | {"A": [[[1, 2], [3]]]},
     r"entry \[1\] is '1,5'": FIRST | {"R": [1, "1,5"]},
-    "R: mode 1 is not positive definite.*If Rs is not meant as R": without(FIRST, "R")
-    | {"Rs": [1, 0]},
+    "R: mode 1 is not positive semidefinite.*If Rs is not meant as R": without(FIRST, "R")
+    | {"Rs": [1, -1]},
     "A: entry .* of mode 1 is NaN": FIRST | {"A": A * [[[1]], [[np.nan]]]},
     "a vector is ambiguous": FIRST | {"noise": [1, 2, 3]},
     "gamma is not a number": FIRST | {"gamma": "high"},
@@ -301,6 +302,39 @@ REFUSED = {
 def test_mistakes_are_named(message, tmp_path):
     with pytest.raises(ValueError, match=rf"plant\.json: .*{message}"):
         load_system(write(tmp_path, ".json", REFUSED[message]))
+
+
+@pytest.mark.parametrize(
+    ("role", "value"),
+    [
+        ("A", A * np.nan),
+        ("B", B * np.nan),
+        ("Q", -Q),
+        ("Q", A),
+        ("R", 0),
+        ("R", -1),
+        ("N", 9 * B),
+        ("gamma", 2),
+        ("noise", -1),
+        ("noise", [1, 2, 3]),
+        ("initial_mode", [1, 1]),
+        ("initial_mode", [2, -1]),
+        ("initial_mode", [1, 0, 0]),
+        ("gain_mask", [[2, 0, 0]]),
+        ("initial_box", -1),
+        ("initial_covariance", -1),
+        ("initial_covariance", np.eye(2)),
+    ],
+)
+def test_a_refused_value_is_traced_to_its_variable(role, value, tmp_path):
+    path = write(tmp_path, ".json", without(FIRST, role) | {"mine": value})
+    with pytest.raises(ValueError, match=f"If mine is not meant as {role},"):
+        load_system(path, variables={role: "mine"})
+
+
+def test_refused_weights_are_traced_to_the_outputs(tmp_path):
+    with pytest.raises(ValueError, match="Here Q = CᵀC, R = DᵀD"):
+        load_system(write(tmp_path, ".mat", OUTPUTS | {"D": 0 * last(D)}))
 
 
 @pytest.mark.parametrize(
@@ -323,6 +357,16 @@ def test_other_formats_get_advice(name, data, message, tmp_path):
     (tmp_path / name).write_bytes(data)
     with pytest.raises(ValueError, match=message):
         load_system(tmp_path / name)
+
+
+def test_only_a_matlab_object_is_blamed_for_a_missing_a(tmp_path):
+    noted = write(tmp_path, ".json", without(FIRST, "A") | {"note": "from MATLAB"})
+    with pytest.raises(ValueError, match="found no A among"):
+        load_system(noted)
+    model = MatlabObject(np.zeros((1, 1), [("a", float)]), "ss")
+    for value in (model, cells([model, model])):
+        with pytest.raises(ValueError, match=r"found no A, and sys is .*ssdata"):
+            load_system(write(tmp_path, ".mat", {"sys": value}))
 
 
 def test_the_report_accounts_for_every_variable(tmp_path):

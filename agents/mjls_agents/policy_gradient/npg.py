@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -89,6 +90,11 @@ class NPG(GainLearner, kind="NPG"):
     def _choose_update(self, structure: Structure | None) -> None:
         kind = PaperUpdate if self._given.step_size else ActorCritic
         self._update: PaperUpdate | ActorCritic = kind(self._sampler, self._given, structure)
+
+    @classmethod
+    def _revision_for(cls, settings: Mapping[str, Any]) -> int:
+        # The paper's update is as it was first released: later revisions concern self-tuning.
+        return 1 if settings.get("step_size") else cls._revision
 
     @property
     def sigma(self) -> float | Array:

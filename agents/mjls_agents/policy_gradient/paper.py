@@ -12,14 +12,13 @@ import numpy as np
 
 from mjls_agents.gain_learner import GainLearner
 from mjls_agents.learner import LearningError
-from mjls_agents.moments import moments
 from mjls_agents.policy_gradient.actor_critic.batch import enough_visits, ratio
 from mjls_agents.policy_gradient.advantages import advantages
-from mjls_agents.policy_gradient.baseline import baseline_advantages
 from mjls_agents.policy_gradient.settings import UNSTABLE_START_ADVICE, Settings
 from mjls_agents.sampling import Episodes, Sampler
 from mjls_agents.storage import checked_saved_array
 from mjls_gym.arrays import Array, positive
+from mjls_gym.simulation.moments import baseline_advantages, moments
 from mjls_gym.structure import Structure
 
 # The settings of the paper's small example, which stand in for those left out.
