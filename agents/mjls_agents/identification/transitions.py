@@ -24,11 +24,20 @@ class Transitions(NamedTuple):
     next_states: Array
     next_modes: Array
 
+    def select(self, rows: Array) -> Transitions:
+        """Some of the steps."""
+        return Transitions(*(part[rows] for part in self))
+
+    def clipped(self, bounds: Array) -> Transitions:
+        """The steps with their actions clipped to `bounds`, (2, inputs)."""
+        x, u = np.hsplit(self.z, [self.next_states.shape[1]])
+        return self._replace(z=np.hstack([x, u.clip(*bounds)]))
+
     def blocks(self) -> Iterator[Transitions]:
         """The steps in blocks, sorted by mode so that each block updates few regressions."""
         order = np.argsort(self.modes, kind="stable")
         for first in range(0, len(order), _BLOCK_STEPS):
-            yield Transitions(*(part[order[first : first + _BLOCK_STEPS]] for part in self))
+            yield self.select(order[first : first + _BLOCK_STEPS])
 
     def relative_norms(self) -> Array:
         """(steps, 1): the size of z relative to its median, by which regressions divide a row.
@@ -46,6 +55,12 @@ def from_episodes(episodes: Episodes) -> Transitions:
     kept, states, modes = episodes.recorded, episodes.states, episodes.modes
     z = np.hstack([states[:-1][kept], episodes.actions[kept]])
     return Transitions(z, modes[:-1][kept], episodes.costs[kept], states[1:][kept], modes[1:][kept])
+
+
+def previous_steps(episodes: Episodes) -> Array:
+    """For each row of `from_episodes`, the z of the step before, or zeros at an episode's start."""
+    z = np.concatenate([episodes.states[:-2], episodes.actions[:-1]], axis=2)
+    return np.asarray(np.pad(z, [(1, 0), (0, 0), (0, 0)])[episodes.recorded])
 
 
 def from_log(

@@ -2,36 +2,31 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mjls_agents.identification.misfit import POOR_FIT
+from mjls_agents.identification.model import Model, identify
 from mjls_agents.identification.regression import Regression
 from mjls_agents.identification.transitions import Transitions, from_log
-from mjls_agents.identification.weights import ROUND_OFF, WeightFit, WeightFitter
+from mjls_agents.identification.weights import WeightFit, WeightFitter
 from mjls_agents.learner import LearningError, listed
 from mjls_agents.least_squares.learner import LeastSquaresLearner
 from mjls_agents.sampling import Env, Sampler, Spaces
 from mjls_gym.arrays import Array
 from mjls_gym.system import JumpSystem
-from mjls_gym.theory.closed_loop import close_loop
 from mjls_gym.theory.riccati import solve_quietly
-
-# Cost weights that miss the sampled costs by more than this are reported as a poor fit.
-_POOR_FIT = 0.01
-# Gains count as stable if they are so in this many systems that the samples might have given.
-_RESAMPLES = 8
-# Relative effects and residuals below these are the round-off of double precision.
-_NO_EFFECT, _NO_NOISE = 1e-13, 1e-12
 
 
 class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
     """Least squares for A, B and the cost weights, counts for the transitions, then `solve`.
 
     It needs no stabilising start. Where a mode has too few samples for full cost weights, diagonal
-    or shared ones are fitted: `weight_fits` tells which and how well, and a warning says so.
+    or shared ones are fitted: `weight_fits` tells which and how well, and a warning says so. It
+    also warns unless a bootstrap of the data shows the gains to be stable, and no worse than the
+    start.
 
     Args:
         env: A Gymnasium environment, single or vector, with observations Dict(x, mode) and minus
@@ -43,7 +38,8 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
         R: The weight on the input, if it is known.
         N: The cross weight. Zero by default, if Q and R are given.
         batch_size: Episodes in an iteration. By default about a fifth of the steps so far.
-        horizon: Their length. By default 5 to 20 until the gains are stable, then 5 to 100.
+        horizon: Their length. By default 5 to 20 until the gains are stable, then up to
+            1 / (1 − `gamma`).
         sigma: The exploration noise. By default it is set from the identified system, and may
             leave the action space.
 
@@ -72,21 +68,19 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
         horizon: int | None = None,
         sigma: float | None = None,
     ) -> None:
+        self._known: dict[str, Array] = {}
+        self._unsolved = ""  # Why the latest fit gave no gains.
         super().__init__(
             env, gamma=gamma, initial_gains=initial_gains, seed=seed, batch_size=batch_size,
             horizon=horizon, sigma=sigma,
         )  # fmt: skip
         n, k, d = self.gains.shape
-        self._known: dict[str, Array] = {}
-        self._fitter: WeightFitter | None = None
         if Q is not None and R is not None:
             blank = JumpSystem(np.zeros((d, d)), np.zeros((d, k)), Q, R, np.eye(n), N=N)
             self._known = {"Q": blank.Q, "R": blank.R, "N": blank.N}
-        elif Q is None and R is None and N is None:
-            self._fitter = WeightFitter(n, d + k)
-        else:
+            self._create_sums()
+        elif not (Q is None and R is None and N is None):
             raise ValueError("Give both Q and R as known cost weights, or none of Q, R and N.")
-        self._model: tuple[JumpSystem, list[WeightFit]] | None = None
 
     @classmethod
     def from_transitions(
@@ -106,7 +100,8 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
     ) -> Self:
         """An agent fitted to logged steps, one in each row, in any order, with no environment.
 
-        A log tells nothing of the start, so `system` has the default one.
+        A log tells nothing of the start, so `system` has the default one, and the estimated
+        costs are those from it.
 
         Args:
             states: (steps, states).
@@ -144,8 +139,9 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
         steps, n = from_log(states, modes, actions, next_states, next_modes, costs, n_modes)
         d = steps.next_states.shape[1]
         k = steps.z.shape[1] - d
-        agent = cls(Sampler(Spaces(n, d, k, np.ones(k))), gamma=gamma, Q=Q, R=R, N=N)
+        agent = cls(Sampler(Spaces(n, d, k, np.ones(k))), gamma=gamma, seed=0, Q=Q, R=R, N=N)
         agent.num_timesteps = len(steps.z)
+        agent._test_fit(steps)
         agent._absorb(steps)
         agent._fit()
         agent._finish()
@@ -154,7 +150,7 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
     @property
     def system(self) -> JumpSystem:
         """The identified system, noise and start included. Unlearned modes have A = B = 0."""
-        return self._identified()[0]
+        return self._identified()[0].system
 
     @property
     def weight_fits(self) -> list[WeightFit]:
@@ -164,6 +160,8 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
     def _create_sums(self) -> None:
         n, k, d = self.gains.shape
         self._dynamics = Regression(n, d + k, d)
+        self._fitter = None if self._known else WeightFitter(n, d + k)
+        self._model: tuple[Model, list[WeightFit]] | None = None
 
     def _unknowns(self) -> int:
         n, k, d = self.gains.shape
@@ -180,79 +178,53 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
         try:
             system = self.system
             solution = solve_quietly(system)
-        except (LearningError, ValueError):  # More samples may help; `_finish` tells if not.
+        except (LearningError, ValueError) as error:  # More samples may yet help.
+            self._unsolved = str(error)
+            if isinstance(error, ValueError):
+                self._unsolved = (
+                    f"The system identified from {self.num_timesteps:,} steps could not be solved; "
+                    f"more steps may change that. {error}"
+                )
             return {"model_cost": None}
-        self._stable = True
-        self.gains = np.where(self._learned[:, None, None], solution.gains, self.gains)
-        noise = system.noise_matrix[self._learned]
-        self._tune_sigma(
-            solution.P[self._learned].mean(axis=0),
-            solution.H[self._learned].mean(axis=0).diagonal(),
-            (noise @ noise.swapaxes(1, 2)).mean(axis=0),
-        )
+        self._stable, learned = True, self._learned
+        self._trial = np.where(learned[:, None, None], solution.gains, self._trial)
+        self.gains = self._trial.copy()
+        P, noise = solution.P[learned], system.noise_matrix[learned]
+        start_costs = (P * self._start_moment()).sum(axis=(1, 2))
+        noise_costs = self._long_horizon() * (P @ noise * noise).sum(axis=(1, 2))
+        self._tune_sigma(start_costs, noise_costs, solution.H[learned])
         return {"model_cost": solution.cost}
 
-    def _identified(self) -> tuple[JumpSystem, list[WeightFit]]:
+    def _identified(self) -> tuple[Model, list[WeightFit]]:
+        """The model and how its weights were found. Also notes which modes are learned."""
         if self._model is not None:
             return self._model
         n, _, d = self.gains.shape
-        maps, noise = self._fit_dynamics()
         weights, fits = self._known, [WeightFit("known", 0.0)] * n
         if self._fitter and (fitted := self._fitter.fit(d)):
             W, fits = fitted
             weights = {"Q": W[:, :d, :d], "R": W[:, d:, d:], "N": W[:, :d, d:]}
+        if weights:
+            chain = self._jumps, self._start_modes, self._start_moment()
+            model = identify(self._dynamics, weights, self.gamma, *chain)
+            self._learned = model.learned
         if not (weights and self._learned.any()):
             raise LearningError(
                 f"No mode could be identified from {self.num_timesteps:,} steps. Each needs more "
                 "samples than it has states and inputs, with actions that are not a fixed linear "
                 "function of the state: give more steps, with some noise in the actions."
             )
-        counts = np.where(self._jumps.any(axis=1, keepdims=True), self._jumps, 1.0)
-        starts = self._start_modes.sum()
-        system = JumpSystem(
-            maps[:, :, :d],
-            maps[:, :, d:],
-            weights["Q"],
-            weights["R"],
-            counts / counts.sum(axis=1, keepdims=True),
-            N=weights["N"],
-            gamma=self.gamma,
-            noise=noise if noise.any() else 0.0,
-            initial_mode=self._start_modes / starts if starts else None,
-            initial_covariance=self._start_moment() if starts else None,
-        )
-        self._model = system, fits
+        self._model = model, fits
         return self._model
 
-    def _fit_dynamics(self) -> tuple[Array, Array]:
-        """[A B] and the noise matrix of each mode. Also notes which modes are learned."""
-        n, k, d = self.gains.shape
-        maps, noise, regression = np.zeros((n, d, d + k)), np.zeros((n, d, d)), self._dynamics
-        for mode, triangle in enumerate(regression.triangles):
-            scale = regression.column_norms(mode)[: d + k]
-            fit = regression.solve(mode, scale)
-            # The part of each input that neither the state nor the other inputs explain.
-            excited = (abs(triangle.diagonal()[d : d + k]) > ROUND_OFF * scale[d:]).all()
-            self._learned[mode] = excited and regression.determines(mode, fit)
-            if self._learned[mode]:
-                # Round-off must not pass for a way to reach a state that no input moves.
-                effect = abs(fit) * scale[:, None] / regression.column_norms(mode)[d + k :]
-                maps[mode] = np.where(effect > _NO_EFFECT, fit, 0.0).T
-                if regression.relative_error(mode, fit).max() > _NO_NOISE:
-                    root = np.asarray(np.linalg.qr(regression.residuals(mode, fit), "r"))
-                    noise[mode] = root.T / np.sqrt(regression.counts[mode] - d - k)
-        return maps, noise
+    def _fitted(self) -> Model | None:
+        return None if self._model is None else self._model[0]
 
-    def _finish(self) -> None:
-        system, fits = self._identified()
-        try:
-            solve_quietly(system)
-        except ValueError as error:
-            raise LearningError(
-                f"The system identified from {self.num_timesteps:,} steps could not be solved; "
-                f"more steps may change that. {error}"
-            ) from error
-        self._warn_of_unlearned_modes()
+    def _failure(self) -> str:
+        return self._unsolved
+
+    def _caveats(self) -> list[str]:
+        fits = self.weight_fits
         used = {mode: fits[mode] for mode in map(int, np.flatnonzero(self._learned))}
         reduced = {mode: fit for mode, fit in used.items() if fit.form not in ("full", "known")}
         worst, notes = max(fit.error for fit in used.values()), []
@@ -262,34 +234,14 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
                 f"The samples do not support full cost weights in modes {listed(list(reduced))}, "
                 f"so {forms} ones were fitted."
             )
-        if worst > _POOR_FIT:
+        if worst > POOR_FIT:
             notes.append(
                 f"The fitted weights miss the sampled costs by up to {worst:.1%}, so the gains may "
                 "be poor: pass the known Q and R, or give more steps."
             )
         elif reduced:
             notes.append(f"They match the sampled costs to a relative error of {worst:.1g}.")
-        if not self._stable_in_resamples(system):
-            notes.append(
-                "The samples are too noisy to show that the gains stabilise the true system, or "
-                "that any gains do: give more steps."
-            )
-        if notes:
-            warnings.warn(" ".join(notes), stacklevel=3)
-
-    def _stable_in_resamples(self, system: JumpSystem) -> bool:
-        """Whether the gains stabilise several other systems that the samples might have given."""
-        if not system.noise_matrix.size:
-            return True
-        n, k, d = self.gains.shape
-        fit, rng = self._dynamics, np.random.default_rng(0)
-        factors = np.array([fit.inverse(i, fit.column_norms(i)[: d + k]).T for i in range(n)])
-        for _ in range(_RESAMPLES):
-            error = system.noise_matrix @ rng.standard_normal((n, d, d + k)) @ factors
-            other = system.replace(A=system.A + error[:, :, :d], B=system.B + error[:, :, d:])
-            if close_loop(other, self.gains) is None:
-                return False
-        return True
+        return notes
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | self._known

@@ -1,29 +1,46 @@
-"""How the least-squares learners explore: batch sizes, episode lengths and noise."""
+"""What the least-squares learners share: how they explore, and how they judge what they found."""
 
 from __future__ import annotations
 
+import copy
 import itertools
 import warnings
 from abc import abstractmethod
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mjls_agents.gain_learner import GainLearner
-from mjls_agents.identification.transitions import Transitions, from_episodes
-from mjls_agents.learner import listed
+from mjls_agents.identification.misfit import cost_misfit, dynamics_misfit
+from mjls_agents.identification.transitions import Transitions, from_episodes, previous_steps
+from mjls_agents.learner import LearningError, listed
+from mjls_agents.least_squares.bootstrap import Bootstrap, Fit
 from mjls_agents.sampling import Env, Episodes, Sampler
 from mjls_agents.storage import checked_saved_array
 from mjls_gym.arrays import Array, count, positive
 
 # Batches end on these step counts, times a power of ten, so that round budgets are used up.
 _MILESTONES = (100, 120, 150, 200, 250, 300, 400, 500, 600, 800)
-# Batches cycle through these horizons, before and after the gains are stable. Short episodes see
-# the start often, and long ones reach the modes that take time to appear.
-_HORIZONS = {False: (5, 20, 20), True: (5, 100, 20)}
-# These attributes are saved under their names, without the underscore.
-_SAVED = ("sigma", "jumps", "start_modes", "start_products")
+# Batches cycle through short episodes, which see the start often, and longer ones. Every third
+# batch has episodes as long as the discount's horizon, within these limits, once the gains are
+# stable. Those reach the modes that appear late, and the states that move slowly.
+_SHORT_HORIZON, _MIDDLE_HORIZON, _LONG_HORIZONS = 5, 20, (100, 1000)
+# One step's exploration costs this many times as much as an episode without any. It then moves
+# the state further than the plant's own noise does, however slow the plant.
+_EXPLORATION_COST = 10
+# Early fits are poor, so σ changes by at most this factor in an iteration.
+_MAX_SIGMA_CHANGE = 10
+# The bootstrap's resamples. Fewer are taken if the value matrices have so many entries that each
+# resample takes about a second.
+_RESAMPLES, _FEW_RESAMPLES, _MANY_ENTRIES = 24, 6, 100_000
+# These arrays are saved under their names, without the underscore.
+_SAVED = ("sigma", "jumps", "start_modes", "start_products", "start", "trial")
+_MISFITS = {
+    "dynamics": "The next state is not a linear function of the state and the action",
+    "cost": "The cost is noisy, or not a quadratic function of the state and the action",
+}
 
 
 class LeastSquaresLearner(GainLearner):
@@ -47,7 +64,11 @@ class LeastSquaresLearner(GainLearner):
         n, k, d = self.gains.shape
         scale = self._sampler.spaces.action_scale
         self._sigma: Array = np.ones(k) * (self._given_sigma or scale / 4)
-        self._stable = False  # Whether the data show that `gains` stabilise.
+        self._start = self.gains.copy()
+        self._trial = self.gains.copy()  # The gains with which the agent explores.
+        self._stable = False  # Whether the latest fit gave gains that are stable for it.
+        self._clips = self._sampler.spaces.clips  # Whether the plant clips actions to its box.
+        self._misfits: set[str] = set()  # The keys of `_MISFITS` that some batch has shown.
         self._learned = np.zeros(n, bool)
         self._jumps = np.zeros((n, n))
         self._start_modes, self._start_products = np.zeros(n), np.zeros((d, d))
@@ -72,13 +93,26 @@ class LeastSquaresLearner(GainLearner):
 
     @abstractmethod
     def _fit(self) -> dict[str, Any]:
-        """Update `gains`, `_stable` and `_learned` from the sums; return the `history` entry."""
+        """Update `gains`, `_trial`, `_stable`, `_learned` and σ; return a `history` entry."""
 
-    def _sampling_gains(self) -> Array:
-        return self.gains
+    @abstractmethod
+    def _fitted(self) -> Fit | None:
+        """The fit of the sums, or None if they do not determine any mode."""
+
+    @abstractmethod
+    def _failure(self) -> str:
+        """Why no stable gains were found, and what to change."""
+
+    def _caveats(self) -> list[str]:
+        """What else the user should know of the fit."""
+        return []
 
     def _exploration(self) -> Array:
         return self._sigma
+
+    def _long_horizon(self) -> int:
+        least, most = _LONG_HORIZONS
+        return max(round(1 / max(1 - self.gamma, 1 / most)), least)
 
     def _plan(self) -> tuple[int, int]:
         """The episodes and horizon of the next batch.
@@ -86,7 +120,8 @@ class LeastSquaresLearner(GainLearner):
         It ends on the first milestone that adds a tenth to the data, and at least 100 steps, and
         that gives half as many samples again as there are unknowns.
         """
-        usual = _HORIZONS[self._stable][len(self.history) % 3]
+        long = self._long_horizon() if self._stable else _MIDDLE_HORIZON
+        usual = (_SHORT_HORIZON, long, _MIDDLE_HORIZON)[len(self.history) % 3]
         horizon = self._sampler.horizon(self._horizon or usual)
         if self._batch_size:
             return self._batch_size, horizon
@@ -106,48 +141,129 @@ class LeastSquaresLearner(GainLearner):
         episodes, horizon = self._plan()
         sigma, diverged, diverged_at_once = self._sigma, 0, 0
         chunks = self._sampler.map(
-            _summarise, self._sampling_gains(), sigma, episodes=episodes, horizon=horizon,
-            rng=self._rng,
-        )  # fmt: skip
-        for steps, (x, modes), diverged_lengths, taken in chunks:
-            self.num_timesteps += taken
-            self._start_products += x.T @ x
-            self._start_modes += np.bincount(modes, minlength=len(self.gains))
-            self._absorb(steps)
-            diverged += len(diverged_lengths)
-            diverged_at_once += int((diverged_lengths == 0).sum())
+            _summarise, self._trial, sigma, episodes=episodes, horizon=horizon, rng=self._rng
+        )
+        for index, chunk in enumerate(chunks):
+            self.num_timesteps += chunk.steps_taken
+            self._start_products += chunk.start_states.T @ chunk.start_states
+            self._start_modes += np.bincount(chunk.start_modes, minlength=len(self.gains))
+            if index == 0:
+                self._test_fit(chunk.steps, chunk.previous)
+            self._absorb(chunk.steps)
+            diverged += len(chunk.diverged_lengths)
+            diverged_at_once += int((chunk.diverged_lengths == 0).sum())
         entry = self._fit()
         if diverged_at_once > episodes / 2 and self._given_sigma is None:
             self._sigma = sigma / 100  # The noise alone throws the state past its limit.
         return {"sigma": float(sigma.mean()), "diverged": diverged, "stable": self._stable} | entry
 
+    def _test_fit(self, steps: Transitions, previous: Array | None = None) -> None:
+        """Note how the steps do not fit, unless clipping to the action box explains it."""
+
+        def misfits(steps: Transitions) -> set[str]:
+            found = {"dynamics": dynamics_misfit(steps, previous), "cost": cost_misfit(steps)}
+            return {part for part in found if found[part]}
+
+        found, bounds = misfits(self._as_applied(steps)), self._sampler.spaces.action_bounds
+        if found and not self._clips and bounds is not None and not misfits(steps.clipped(bounds)):
+            self._clips, self._misfits = True, set()
+            self._create_sums()  # The sums so far hold actions that the plant did not apply.
+        else:
+            self._misfits |= found
+
+    def _as_applied(self, steps: Transitions) -> Transitions:
+        """The steps with the actions that the plant applied, in which it is linear."""
+        bounds = self._sampler.spaces.action_bounds
+        return steps.clipped(bounds) if self._clips and bounds is not None else steps
+
     def _absorb(self, steps: Transitions) -> None:
         np.add.at(self._jumps, (steps.modes, steps.next_modes), 1)
-        for block in steps.blocks():
+        for block in self._as_applied(steps).blocks():
             self._add(block)
 
     def _start_moment(self) -> Array:
         return np.asarray(self._start_products / max(self._start_modes.sum(), 1))
 
-    def _tune_sigma(self, P: Array, H: Array, noise: Array) -> None:
-        """Make a step's exploration cost about ten typical starts, whatever the units.
+    def _tune_sigma(self, start_costs: Array, noise_costs: Array, H: Array) -> None:
+        """Set σ by what exploration costs, so that units do not matter.
 
-        P is a typical value matrix, H the typical diagonal of the curvature in the input, and
-        `noise` the covariance of the process noise. Early fits are poor, so σ changes at most
-        tenfold in an iteration.
+        The arguments hold, for each learned mode, what the start and the process noise cost in an
+        episode, and the Q-function's curvature in the input.
         """
-        exploration_cost = 10 * (P * (self._start_moment() + 10 * noise)).sum()
-        if self._given_sigma is None and exploration_cost > 0 and (H > 0).all():
-            wanted = np.sqrt(exploration_cost / (len(H) * H))
-            self._sigma = wanted.clip(self._sigma / 10, self._sigma * 10)
+        episode_cost = (abs(start_costs) + abs(noise_costs)).mean()
+        curvature = H.mean(axis=0).diagonal()
+        if self._given_sigma is not None:
+            return
+        if episode_cost > 0 and (curvature > 0).all():
+            wanted = np.sqrt(_EXPLORATION_COST * episode_cost / (len(curvature) * curvature))
+            # A fit that is known to be wrong could ask for more exploration without end.
+            most = self._sigma * (1 if self._misfits else _MAX_SIGMA_CHANGE)
+            self._sigma = wanted.clip(self._sigma / _MAX_SIGMA_CHANGE, most)
+        if self._clips:
+            self._sigma = np.minimum(self._sigma, self._sampler.spaces.action_scale)
 
-    def _warn_of_unlearned_modes(self) -> None:
-        if self.unlearned_modes:
-            warnings.warn(
-                f"Modes {listed(self.unlearned_modes)} have too few samples to learn from. They "
-                "keep their gains, and nothing is known of their stability. Give more steps.",
-                stacklevel=4,
+    def _finish(self) -> None:
+        fit, notes = self._fitted(), self._misfit_notes()
+        if not self._stable:
+            self.gains = self._start.copy()
+        if fit is not None:
+            notes += self._judge(fit)
+        if not self._stable:
+            raise LearningError(" ".join([*self._misfit_notes(), self._failure()]))
+        if notes := notes + self._unlearned_notes() + self._caveats():
+            warnings.warn(" ".join(notes), stacklevel=3)
+
+    def _judge(self, fit: Fit) -> list[str]:
+        """Set the estimates, go back to the start if that is safer, and return any doubts."""
+        n, _, d = self.gains.shape
+        size = _RESAMPLES if n * d * d < _MANY_ENTRIES else _FEW_RESAMPLES
+        # It draws from a copy of the generator, so that judging does not alter later learning.
+        bootstrap = Bootstrap(fit, size, copy.deepcopy(self._rng))
+        notes = []
+        if self._stable and bootstrap.could_be_worse(self.gains, self._start):
+            self.gains = self._start.copy()
+            notes.append(
+                "The samples are too noisy to show that any gains are better than the start, so "
+                "the start is kept: give more steps."
             )
+        if self._stable and not bootstrap.shows_stable(self.gains):
+            notes.append(
+                "The samples are too noisy to show that the gains stabilise the true system, or "
+                "that any gains do: give more steps."
+            )
+        new, start = bootstrap.estimate(self.gains), bootstrap.estimate(self._start)
+        if self._jumps[:, ~self._learned].any():
+            # A mode that occurs, but is not learned, could add any cost.
+            new, start = (replace(e, interval=(e.interval[0], np.inf)) for e in (new, start))
+        self.estimated_cost, self.estimated_start_cost = new, start
+        return notes
+
+    def _misfit_notes(self) -> list[str]:
+        if not self._misfits:
+            return []
+        return [
+            "The data do not fit a linear plant with a quadratic cost, so neither the gains nor "
+            "their estimated cost can be trusted.",
+            *(f"{_MISFITS[part]}." for part in sorted(self._misfits)),
+            "Check the environment's wrappers. If the plant saturates, make its limits the action "
+            "space. If it is linear only near the origin, pass a smaller sigma.",
+        ]
+
+    def _unlearned_notes(self) -> list[str]:
+        seen = self._jumps.any(axis=0) | self._jumps.any(axis=1)
+        notes = []
+        if rare := np.flatnonzero(seen & ~self._learned).tolist():
+            notes.append(
+                f"Modes {listed(rare)} have too few samples to learn from. They keep their gains, "
+                "and nothing is known of their stability. Give more steps."
+            )
+        if unseen := np.flatnonzero(~seen).tolist():
+            notes.append(
+                f"Modes {listed(unseen)} have too few samples to learn from: they never occurred "
+                f"in {self.num_timesteps:,} steps, and keep their gains. That is harmless if the "
+                "plant cannot reach them. If it can, let some episodes start in them."
+            )
+        return notes
 
     def _settings(self) -> dict[str, Any]:
         settings = {"batch_size": self._batch_size, "horizon": self._horizon}
@@ -155,16 +271,32 @@ class LeastSquaresLearner(GainLearner):
 
     def _state(self) -> dict[str, Any]:
         state = {name: getattr(self, f"_{name}") for name in _SAVED}
-        return state | {"stable": self._stable, "learned": self._learned}
+        flags = {"stable": self._stable, "clips": self._clips, "misfits": sorted(self._misfits)}
+        return state | flags | {"learned": self._learned}
 
     def _restore(self, state: dict[str, Any]) -> None:
+        # Version 1 lacks these. Its CertaintyEquivalence starts anew from the gains it had reached.
+        state = {"start": self.gains, "trial": self.gains, "clips": False, "misfits": [], **state}
+        self._clips |= bool(state["clips"])
+        self._misfits = {part for part in _MISFITS if part in state["misfits"]}
         for name in _SAVED:
             setattr(self, f"_{name}", checked_saved_array(getattr(self, f"_{name}"), name, state))
         self._stable = bool(state["stable"])
         self._learned = checked_saved_array(self._learned, "learned", state).astype(bool)
 
 
-def _summarise(episodes: Episodes) -> tuple[Transitions, tuple[Array, Array], Array, int]:
-    """The steps, the starts, the lengths of the episodes that diverged, and the steps taken."""
+class _Chunk(NamedTuple):
+    """What is needed of some episodes, in memory of its own."""
+
+    steps: Transitions
+    previous: Array
+    start_states: Array
+    start_modes: Array
+    diverged_lengths: Array
+    steps_taken: int
+
+
+def _summarise(episodes: Episodes) -> _Chunk:
+    steps = from_episodes(episodes), previous_steps(episodes)
     starts = episodes.states[0].copy(), episodes.modes[0].copy()
-    return from_episodes(episodes), starts, episodes.lengths[episodes.diverged], episodes.steps
+    return _Chunk(*steps, *starts, episodes.lengths[episodes.diverged], episodes.steps)

@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mjls_agents.identification.regression import Regression
 from mjls_agents.identification.transitions import Transitions
-from mjls_agents.learner import LearningError
 from mjls_agents.least_squares.bellman import Bellman, project
 from mjls_agents.least_squares.learner import LeastSquaresLearner
-from mjls_agents.quadratic import quadratic_features, triangle_size, unpack
+from mjls_agents.quadratic import quadratic_features, triangle_size
 from mjls_agents.storage import checked_saved_array
 from mjls_gym.arrays import Array
 
 # Policy evaluation is a dense solve in nearly this many unknowns.
 _MAX_FEATURES = 4000
-# Gains count as stable if they are so in this many resamplings of the data.
-_RESAMPLES = 12
 # Policy iteration converges in a few steps. The rest allow for raising the discount.
 _MAX_POLICY_STEPS = 40
-# Each trial halves the logarithmic distance to the last safe discount, so these get very near it.
-_DISCOUNT_TRIALS = 12
+# It has converged when no gain changes by more than this share of the largest.
+_TOLERANCE = 1e-6
+# Under unstable gains, the discount rises by this share of the way to the highest at which their
+# cost is finite. So it comes as near to 1 as a slow plant needs within a few steps.
+_DISCOUNT_STEP = 0.9
+# The gains and the σ with which LSPI explores look at most this many steps ahead. Over longer
+# horizons, early errors in a slow state's decay lead to huge gains, whose samples do not mend them.
+_EXPLORATION_HORIZON = 100
+# A block whose states have died out counts as no smaller than this, so it cannot decide the fit.
+_LEAST_LEVEL = 0.01
 
 
 class LSPI(LeastSquaresLearner, kind="LSPI"):
@@ -32,9 +38,9 @@ class LSPI(LeastSquaresLearner, kind="LSPI"):
     step. No dynamics are estimated. Since the next mode does not depend on x or u, each sample's
     target is averaged over all the modes seen to follow its own, which removes most of its noise.
 
-    From an unstable start it works at a discount that the data show to be safe, and raises it as
-    the gains improve. `gains` changes only to gains that the data show to be stable at `gamma`;
-    if there are none, `learn` ends with a `LearningError`.
+    From an unstable start it works at a discount at which the cost is finite, and raises it as the
+    gains improve. If it finds no stable gains, `learn` ends with a `LearningError`. It warns unless
+    a bootstrap of the data shows the gains to be stable, and no worse than the start.
 
     Args:
         env: A Gymnasium environment, single or vector, with observations Dict(x, mode) and minus
@@ -43,7 +49,8 @@ class LSPI(LeastSquaresLearner, kind="LSPI"):
         initial_gains: (modes, inputs, states), or one matrix for every mode. Zero by default.
         seed: Makes learning repeatable.
         batch_size: Episodes in an iteration. By default about a fifth of the steps so far.
-        horizon: Their length. By default 5 to 20 until the gains are stable, then 5 to 100.
+        horizon: Their length. By default 5 to 20 until the gains are stable, then up to
+            1 / (1 − `gamma`).
         sigma: The exploration noise. By default it is set from the Q-function, and may leave the
             action space.
 
@@ -69,99 +76,90 @@ class LSPI(LeastSquaresLearner, kind="LSPI"):
                 f"{_MAX_FEATURES:,}. Use CertaintyEquivalence or NPG."
             )
         self._regression = Regression(n, self._unknowns() // n, 1 + triangle_size(d))
-        self._start = self.gains.copy()
-        self._candidate = self.gains.copy()  # The latest gains, stable at `gamma` or not.
+        self._typical_state = np.zeros(d)  # Of the first samples; `_add` measures others by it.
 
     def _unknowns(self) -> int:
         n, k, d = self.gains.shape
         return int(n * (triangle_size(d + k) + 1))
 
-    def _sampling_gains(self) -> Array:
-        return self.gains if self._stable else self._candidate
-
     def _add(self, steps: Transitions) -> None:
         features, next_features = quadratic_features(steps.z), quadratic_features(steps.next_states)
         rows = np.column_stack([features, np.ones(len(features)), steps.costs, next_features])
-        # Under process noise the error in φ(x') grows like |z|.
-        self._regression.add(steps.modes, rows / steps.relative_norms())
+        # Under process noise the error in φ(x') grows with the state, so rows are divided by its
+        # size: that of the block against the first block, and that of the row within the block.
+        typical = np.median(abs(steps.next_states), axis=0)
+        self._typical_state = np.where(self._typical_state > 0, self._typical_state, typical)
+        moving = self._typical_state > 0
+        level = (typical[moving] / self._typical_state[moving]).max(initial=_LEAST_LEVEL)
+        self._regression.add(steps.modes, rows / (level * steps.relative_norms()))
+
+    def _fitted(self) -> Bellman | None:
+        chain = self._jumps, self._start_modes, self._start_moment()
+        return project(self._regression, self.gamma, *chain)
 
     def _fit(self) -> dict[str, Any]:
-        bellman = project(self._regression, self._jumps, self.gains.shape[2])
+        bellman = self._fitted()
+        covered = np.empty(0) if bellman is None else bellman.modes
+        self._learned, self._stable = np.isin(np.arange(len(self.gains)), covered), False
         if bellman is None:
             return {"discount": 0.0}
-        self._learned = np.isin(np.arange(len(self.gains)), bellman.modes)
-        current, sampling = bellman.scaled(self.gains), bellman.scaled(self._sampling_gains())
-        gains, discount, theta = _policy_iteration(bellman, sampling, self.gamma)
-        self._candidate = bellman.unscaled(gains, self.gains)
-        # A mode that was seen but not learned may be unstable too, if the start is so elsewhere.
-        seen_unlearned = self._jumps[:, ~self._learned].any()
-        if seen_unlearned and bellman.evaluate(bellman.scaled(self._start), self.gamma) is None:
-            self._stable = False
-        elif discount == self.gamma and self._stable_in_resamples(bellman, gains):
-            self.gains, self._stable = self._candidate.copy(), True
-        else:
-            self._stable = self._stable_in_resamples(bellman, current)
-        self._tune_exploration(bellman, theta)
+        exploring = replace(bellman, gamma=min(self.gamma, 1 - 1 / _EXPLORATION_HORIZON))
+        self._trial, discount, P = _policy_iteration(exploring, self._trial)
+        d = self.gains.shape[2]
+        H = bellman.q_function(P, discount)[:, d:, d:] / np.outer(*2 * [bellman.units[d:]])
+        self._tune_sigma(bellman.start_costs(P), _EXPLORATION_HORIZON * bellman.noise_costs(P), H)
+        gains = self._trial
+        if discount == exploring.gamma < self.gamma:
+            gains, discount, _ = _policy_iteration(bellman, gains)
+        if discount == self.gamma:
+            self.gains, self._stable = gains.copy(), True
         return {"discount": discount}
 
-    def _stable_in_resamples(self, bellman: Bellman, gains: Array) -> bool:
-        return bellman.evaluate(gains, self.gamma) is not None and all(
-            bellman.resampled(self._rng).evaluate(gains, self.gamma) is not None
-            for _ in range(_RESAMPLES)
+    def _failure(self) -> str:
+        found = (
+            f"gave no gains that they show to be stable at gamma = {self.gamma:g}, and the plant "
+            "may have none"
+        )
+        return (
+            f"{self.num_timesteps:,} steps "
+            f"{found if self._learned.any() else 'are too few to fit a Q-function'}. Learn for "
+            "longer, pass stabilising initial_gains, or use CertaintyEquivalence, which needs "
+            "fewer steps."
         )
 
-    def _tune_exploration(self, bellman: Bellman, theta: Array) -> None:
-        d, squares = self.gains.shape[2], np.outer(bellman.units, bellman.units)
-        cost = unpack(bellman.cost)
-        H = np.maximum(theta, cost)[:, d:, d:].mean(axis=0) / squares[d:, d:]
-        gains = bellman.scaled(self._candidate)
-        P = (theta[:, :d, :d] - theta[:, :d, d:] @ gains).mean(axis=0) / squares[:d, :d]
-        self._tune_sigma(P, H.diagonal(), bellman.noise)
-
-    def _finish(self) -> None:
-        if self._stable:
-            self._warn_of_unlearned_modes()
-        elif not self._learned.any() or self.history[-1]["discount"] == self.gamma:
-            raise LearningError(
-                f"{self.num_timesteps:,} steps are too few to show that any gains are stable, and "
-                "the start may be unstable. Learn for longer, pass stabilising initial_gains, or "
-                "use CertaintyEquivalence, which needs fewer steps and no stable start."
-            )
-        else:
-            raise LearningError(
-                f"The start is unstable, and {self.num_timesteps:,} steps gave no gains that are "
-                f"stable at gamma = {self.gamma:g}. Learn for longer, pass stabilising "
-                "initial_gains, or use CertaintyEquivalence, which needs no stable start."
-            )
-
     def _state(self) -> dict[str, Any]:
-        gains = {"start": self._start, "trial": self._candidate}
-        return super()._state() | gains | {"regression": self._regression.state()}
+        sums = {"regression": self._regression.state(), "typical_state": self._typical_state}
+        return super()._state() | sums
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
         self._regression.restore(state["regression"])
-        self._start = checked_saved_array(self._start, "start", state)
-        self._candidate = checked_saved_array(self._candidate, "trial", state)
+        if "typical_state" in state:  # Version 1 has none, so the next block sets it.
+            self._typical_state = checked_saved_array(self._typical_state, "typical_state", state)
 
 
-def _policy_iteration(bellman: Bellman, gains: Array, gamma: float) -> tuple[Array, float, Array]:
-    """The last gains that could be evaluated, the discount at which they were, and their Θ."""
-    result = gains, 0.0, unpack(bellman.cost)
-    # Until `gamma` is reached every state is given a cost, or the greedy step could ignore one.
-    state_cost = float(unpack(bellman.cost).diagonal(axis1=1, axis2=2).mean())
+def _policy_iteration(bellman: Bellman, gains: Array) -> tuple[Array, float, Array]:
+    """The last gains that were stable at `gamma`, that discount, and their P.
+
+    Unstable gains are improved at a lower discount, at which their cost is finite. If no gains
+    become stable, the result is that of the first such step, whose gains are still moderate.
+    """
+    d = gains.shape[2]
+    result, discount = (gains, 0.0, bellman.stage_cost[:, :d, :d]), 0.0
+    # Below `gamma` every state is given a cost, or the greedy step could ignore an unstable one.
+    state_cost = float(bellman.stage_cost.diagonal(axis1=1, axis2=2).mean())
     for _ in range(_MAX_POLICY_STEPS):
-        previous, safe, _ = result
-        discount, theta = gamma, bellman.evaluate(gains, gamma)
-        for _ in range(0 if safe == gamma else _DISCOUNT_TRIALS):
-            if theta is not None:
+        if (P := bellman.values(gains, bellman.gamma)) is not None:
+            result, better = (gains, bellman.gamma, P), bellman.greedy(gains, P, bellman.gamma)
+            if abs(better - gains).max() <= _TOLERANCE * abs(gains).max():
                 break
-            discount = float(np.sqrt(safe * discount)) if safe else discount / 4
-            theta = bellman.evaluate(gains, discount, state_cost)
-        if theta is None:
-            break
-        result = gains, discount, theta
-        if safe == gamma and abs(gains - previous).max() <= 1e-6 * abs(gains).max():
-            break
-        gains = bellman.improve(gains, theta)
+        else:
+            highest = min(1 / bellman.growth(gains), bellman.gamma)
+            discount = discount if discount < highest else 0.0
+            discount += _DISCOUNT_STEP * (highest - discount)
+            if (P := bellman.values(gains, discount, state_cost)) is None:
+                break
+            better = bellman.greedy(gains, P, discount)
+            result = result if result[1] else (better, discount, P)
+        gains = better
     return result

@@ -9,8 +9,15 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete
-from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
-from gymnasium.wrappers import TimeLimit
+from gymnasium.vector import (
+    AsyncVectorEnv,
+    SyncVectorEnv,
+    VectorActionWrapper,
+    VectorEnv,
+    VectorWrapper,
+)
+from gymnasium.wrappers import ClipAction, TimeLimit
+from gymnasium.wrappers.vector import ClipAction as VectorClipAction
 
 from mjls_gym.arrays import Array
 
@@ -26,6 +33,8 @@ class Spaces:
         time_limit: The longest episode, if there is a known limit.
         gamma: The environment's discount, or 0.99 if it names none.
         gain_mask: Where a structured controller may have a gain, if the environment says.
+        action_bounds: (2, inputs), the low and high ends of the action box, if it is bounded.
+        clips: Whether a `ClipAction` clips to that box. The box is then the one beneath it.
     """
 
     n_modes: int
@@ -35,6 +44,8 @@ class Spaces:
     time_limit: int | None = None
     gamma: float = 0.99
     gain_mask: Array | None = None
+    action_bounds: Array | None = None
+    clips: bool = False
 
     @property
     def gains_shape(self) -> tuple[int, int, int]:
@@ -69,6 +80,8 @@ def describe(env: Env) -> Spaces:
         )
     if not isinstance(actions, Box) or len(actions.shape) != 1:
         raise ValueError(f"A learner needs actions Box(shape=(inputs,)), got {actions}.")
+    clipped_to = _clipped_to(env)
+    actions = actions if clipped_to is None else clipped_to
     scale = (actions.high.astype(float) - actions.low) / 2
     return Spaces(
         int(mode.n),
@@ -78,7 +91,23 @@ def describe(env: Env) -> Spaces:
         time_limit=_time_limit(env),
         gamma=_declared(env, "gamma") or Spaces.gamma,
         gain_mask=_declared(env, "gain_mask"),
+        action_bounds=np.array([actions.low, actions.high], float)
+        if actions.is_bounded()
+        else None,
+        clips=clipped_to is not None and actions.is_bounded(),
     )
+
+
+def _clipped_to(env: Env) -> Any:
+    """The box to which Gymnasium's `ClipAction` clips, if no other wrapper alters actions first."""
+    for layer in layers(env):
+        if isinstance(layer, ClipAction):
+            return layer.env.action_space
+        if isinstance(layer, VectorClipAction):
+            return layer.env.single_action_space
+        if isinstance(layer, gym.ActionWrapper | VectorActionWrapper):
+            return None
+    return _clipped_to(layer.envs[0]) if isinstance(layer, SyncVectorEnv) else None
 
 
 def _declared(env: Env, name: str) -> Any:

@@ -1,0 +1,74 @@
+"""Lack-of-fit tests: whether steps plainly do not come from a linear plant with a quadratic cost.
+
+Each test is a regression within one batch and one mode, whose coefficients are thrown away.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mjls_agents.identification.transitions import Transitions
+from mjls_agents.quadratic import quadratic_features, triangle_size
+from mjls_gym.arrays import Array
+
+# A relative error in the cost, or in the change of the state, matters from this size on.
+POOR_FIT = 0.01
+# An error below this share of the state may be the round-off of observations in float32.
+_SINGLE_PRECISION = 1e-5
+# On a linear plant the test's statistic is χ², with a mean of one for each added regressor. It
+# exceeds this offset plus this multiple of its mean less than once in 10¹⁰ tests.
+_CHANCE_OFFSET, _CHANCE_MULTIPLE = 50, 3
+# A mode is tested if it has this many steps for each regressor.
+_STEPS_PER_REGRESSOR = 3
+# The tests take at most this many steps of a mode, which keeps them cheaper than learning. A cost
+# has no noise to see through, so it needs fewer.
+_MAX_DYNAMICS_STEPS, _MAX_COST_STEPS = 4000, 500
+
+
+def dynamics_misfit(steps: Transitions, previous: Array | None = None) -> bool:
+    """Whether the next state plainly depends on more than a linear function of z = (x, u).
+
+    This is Ramsey's RESET test. Its added regressors are a constant, an even and a saturating
+    function of each entry of z, and the `previous` step's z, which shows delays and hidden states.
+    """
+    size, d = steps.z.shape[1], steps.next_states.shape[1]
+    added = 1 + size * (2 if previous is None else 3)
+    for rows in _rows_of_each_mode(steps, size + added, _MAX_DYNAMICS_STEPS):
+        z, x_next = steps.z[rows], steps.next_states[rows]
+        typical = np.median(abs(z), axis=0)
+        columns = [z, np.ones(len(z)), abs(z), z.clip(-typical, typical)]
+        columns += [] if previous is None else [previous[rows]]
+        squares = _triangle(np.column_stack([*columns, x_next]))[size:, -d:] ** 2
+        explained, residual = squares[:added].sum(axis=0), squares[added:].sum(axis=0)
+        chance = (_CHANCE_OFFSET + _CHANCE_MULTIPLE * added) * residual / (len(z) - size - added)
+        negligible = (POOR_FIT * (x_next - z[:, :d])) ** 2 + (_SINGLE_PRECISION * x_next) ** 2
+        if (explained > np.maximum(chance, negligible.sum(axis=0))).any():
+            return True
+    return False
+
+
+def cost_misfit(steps: Transitions) -> bool:
+    """Whether the costs are plainly not a quadratic form in z = (x, u), up to a constant."""
+    for rows in _rows_of_each_mode(steps, triangle_size(steps.z.shape[1]) + 1, _MAX_COST_STEPS):
+        part = steps.select(rows)
+        table = np.column_stack([quadratic_features(part.z), np.ones(len(rows)), part.costs])
+        costs = _triangle(table / part.relative_norms() ** 2)[:, -1]
+        if abs(costs[-1]) > POOR_FIT * np.linalg.norm(costs):
+            return True
+    return False
+
+
+def _triangle(table: Array) -> Array:
+    """R of QR. Entry [i, j] is the part of column j that column i is the first to explain."""
+    return np.asarray(np.linalg.qr(table, "r"))
+
+
+def _rows_of_each_mode(steps: Transitions, regressors: int, most: int) -> Iterator[Array]:
+    """At most `most` evenly spaced rows of each mode that has enough of them."""
+    for mode in np.unique(steps.modes):
+        rows = np.flatnonzero(steps.modes == mode)
+        rows = rows[:: -(-len(rows) // most)]
+        if len(rows) >= _STEPS_PER_REGRESSOR * regressors + 10:
+            yield rows

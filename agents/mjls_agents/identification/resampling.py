@@ -1,0 +1,40 @@
+"""Draws of the statistics that other samples might have given, for a parametric bootstrap."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mjls_gym.arrays import Array
+
+
+def resampled_counts(counts: Array, rng: np.random.Generator, spread: float) -> Array:
+    """A Dirichlet draw for each row of `counts`, with the same sum.
+
+    One more count is shared among the outcomes that any row has, since an outcome that a row has
+    not had is not thereby impossible.
+    """
+    possible = np.atleast_2d(counts).any(axis=0)
+    draws = rng.standard_gamma((counts + possible / max(possible.sum(), 1)) / spread**2)
+    totals = draws.sum(axis=-1, keepdims=True).clip(min=np.finfo(float).tiny)
+    return np.asarray(draws / totals * counts.sum(axis=-1, keepdims=True))
+
+
+def resampled_factor(factor: Array, samples: float, rng: np.random.Generator) -> Array:
+    """F such that FFᵀ is a Wishart draw: the second moment of other Gaussian samples.
+
+    Their true moment is `factor` times its transpose. This is Bartlett's decomposition.
+    """
+    size = factor.shape[1]
+    samples = max(samples, size)
+    triangle = np.tril(rng.standard_normal((size, size)), -1)
+    triangle += np.diag(np.sqrt(rng.chisquare(samples - np.arange(size))))
+    return np.asarray(factor @ triangle / np.sqrt(samples))
+
+
+def resampled_moment(moment: Array, samples: float, rng: np.random.Generator) -> Array:
+    """The second moment that as many other Gaussian samples might have had."""
+    units = np.sqrt(np.where(moment.diagonal() > 0, moment.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(moment / np.outer(units, units))
+    root = np.sqrt(moment.diagonal())[:, None] * vectors * np.sqrt(values.clip(min=0))
+    factor = resampled_factor(root, samples, rng)
+    return np.asarray(factor @ factor.T)
