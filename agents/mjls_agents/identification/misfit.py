@@ -6,11 +6,13 @@ Each test is a regression within one batch and one mode, whose coefficients are 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from mjls_agents.identification.transitions import Transitions
 from mjls_agents.quadratic import quadratic_features, triangle_size
+from mjls_agents.sampling import Spaces
 from mjls_gym.arrays import Array
 
 # A relative error in the cost, or in the change of the state, matters from this size on.
@@ -25,6 +27,65 @@ _STEPS_PER_REGRESSOR = 3
 # The tests take at most this many steps of a mode, which keeps them cheaper than learning. A cost
 # has no noise to see through, so it needs fewer.
 _MAX_DYNAMICS_STEPS, _MAX_COST_STEPS = 4000, 500
+_MISFITS = {
+    "dynamics": "The next state is not a linear function of the state and the action",
+    "cost": "The cost is noisy, or not a quadratic function of the state and the action",
+}
+
+
+class FitCheck:
+    """What the batches so far have shown of how the plant departs from a linear one.
+
+    Attributes:
+        clips: Whether the plant clips actions to its box. It is linear in the clipped actions.
+        misfits: "dynamics", "cost" or both, if some batch has plainly not fitted in that part.
+    """
+
+    def __init__(self, spaces: Spaces) -> None:
+        self._bounds = spaces.action_bounds
+        self.clips = spaces.clips
+        self.misfits: set[str] = set()
+
+    def as_applied(self, steps: Transitions) -> Transitions:
+        """The steps with the actions that the plant applied."""
+        return steps.clipped(self._bounds) if self.clips and self._bounds is not None else steps
+
+    def test(self, steps: Transitions, previous: Array | None = None) -> bool:
+        """Note how the steps do not fit, unless clipping to the action box explains it.
+
+        Returns whether they are the first to show clipping, which voids what was fitted before.
+        """
+
+        def misfits(steps: Transitions) -> set[str]:
+            found = {"dynamics": dynamics_misfit(steps, previous), "cost": cost_misfit(steps)}
+            return {part for part in found if found[part]}
+
+        found, bounds = misfits(self.as_applied(steps)), self._bounds
+        if found and not self.clips and bounds is not None and not misfits(steps.clipped(bounds)):
+            self.clips, self.misfits = True, set()
+            return True
+        self.misfits |= found
+        return False
+
+    def notes(self) -> list[str]:
+        """The sentences of a warning, or none if the data fit."""
+        if not self.misfits:
+            return []
+        return [
+            "The data do not fit a linear plant with a quadratic cost, so neither the gains nor "
+            "their estimated cost can be trusted.",
+            *(f"{_MISFITS[part]}." for part in sorted(self.misfits)),
+            "Check the environment's wrappers. If the plant saturates, make its limits the action "
+            "space. If it is linear only near the origin, pass a smaller sigma.",
+        ]
+
+    def state(self) -> dict[str, Any]:
+        return {"clips": self.clips, "misfits": sorted(self.misfits)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Take `state` back. The state of an agent of version 1 has neither key."""
+        self.clips |= bool(state.get("clips"))
+        self.misfits = {part for part in _MISFITS if part in state.get("misfits", [])}
 
 
 def dynamics_misfit(steps: Transitions, previous: Array | None = None) -> bool:

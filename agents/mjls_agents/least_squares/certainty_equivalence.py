@@ -141,7 +141,7 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
         k = steps.z.shape[1] - d
         agent = cls(Sampler(Spaces(n, d, k, np.ones(k))), gamma=gamma, seed=0, Q=Q, R=R, N=N)
         agent.num_timesteps = len(steps.z)
-        agent._test_fit(steps)
+        agent._check.test(steps)
         agent._absorb(steps)
         agent._fit()
         agent._finish()

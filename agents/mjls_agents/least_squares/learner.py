@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mjls_agents.gain_learner import GainLearner
-from mjls_agents.identification.misfit import cost_misfit, dynamics_misfit
+from mjls_agents.identification.misfit import FitCheck
 from mjls_agents.identification.transitions import Transitions, from_episodes, previous_steps
 from mjls_agents.learner import LearningError, listed
 from mjls_agents.least_squares.bootstrap import Bootstrap, Fit
@@ -37,10 +37,6 @@ _MAX_SIGMA_CHANGE = 10
 _RESAMPLES, _FEW_RESAMPLES, _MANY_ENTRIES = 24, 6, 100_000
 # These arrays are saved under their names, without the underscore.
 _SAVED = ("sigma", "jumps", "start_modes", "start_products", "start", "trial")
-_MISFITS = {
-    "dynamics": "The next state is not a linear function of the state and the action",
-    "cost": "The cost is noisy, or not a quadratic function of the state and the action",
-}
 
 
 class LeastSquaresLearner(GainLearner):
@@ -67,8 +63,7 @@ class LeastSquaresLearner(GainLearner):
         self._start = self.gains.copy()
         self._trial = self.gains.copy()  # The gains with which the agent explores.
         self._stable = False  # Whether the latest fit gave gains that are stable for it.
-        self._clips = self._sampler.spaces.clips  # Whether the plant clips actions to its box.
-        self._misfits: set[str] = set()  # The keys of `_MISFITS` that some batch has shown.
+        self._check = FitCheck(self._sampler.spaces)
         self._learned = np.zeros(n, bool)
         self._jumps = np.zeros((n, n))
         self._start_modes, self._start_products = np.zeros(n), np.zeros((d, d))
@@ -147,8 +142,8 @@ class LeastSquaresLearner(GainLearner):
             self.num_timesteps += chunk.steps_taken
             self._start_products += chunk.start_states.T @ chunk.start_states
             self._start_modes += np.bincount(chunk.start_modes, minlength=len(self.gains))
-            if index == 0:
-                self._test_fit(chunk.steps, chunk.previous)
+            if index == 0 and self._check.test(chunk.steps, chunk.previous):
+                self._create_sums()  # The sums so far hold actions that the plant did not apply.
             self._absorb(chunk.steps)
             diverged += len(chunk.diverged_lengths)
             diverged_at_once += int((chunk.diverged_lengths == 0).sum())
@@ -157,28 +152,9 @@ class LeastSquaresLearner(GainLearner):
             self._sigma = sigma / 100  # The noise alone throws the state past its limit.
         return {"sigma": float(sigma.mean()), "diverged": diverged, "stable": self._stable} | entry
 
-    def _test_fit(self, steps: Transitions, previous: Array | None = None) -> None:
-        """Note how the steps do not fit, unless clipping to the action box explains it."""
-
-        def misfits(steps: Transitions) -> set[str]:
-            found = {"dynamics": dynamics_misfit(steps, previous), "cost": cost_misfit(steps)}
-            return {part for part in found if found[part]}
-
-        found, bounds = misfits(self._as_applied(steps)), self._sampler.spaces.action_bounds
-        if found and not self._clips and bounds is not None and not misfits(steps.clipped(bounds)):
-            self._clips, self._misfits = True, set()
-            self._create_sums()  # The sums so far hold actions that the plant did not apply.
-        else:
-            self._misfits |= found
-
-    def _as_applied(self, steps: Transitions) -> Transitions:
-        """The steps with the actions that the plant applied, in which it is linear."""
-        bounds = self._sampler.spaces.action_bounds
-        return steps.clipped(bounds) if self._clips and bounds is not None else steps
-
     def _absorb(self, steps: Transitions) -> None:
         np.add.at(self._jumps, (steps.modes, steps.next_modes), 1)
-        for block in self._as_applied(steps).blocks():
+        for block in self._check.as_applied(steps).blocks():
             self._add(block)
 
     def _start_moment(self) -> Array:
@@ -197,19 +173,19 @@ class LeastSquaresLearner(GainLearner):
         if episode_cost > 0 and (curvature > 0).all():
             wanted = np.sqrt(_EXPLORATION_COST * episode_cost / (len(curvature) * curvature))
             # A fit that is known to be wrong could ask for more exploration without end.
-            most = self._sigma * (1 if self._misfits else _MAX_SIGMA_CHANGE)
+            most = self._sigma * (1 if self._check.misfits else _MAX_SIGMA_CHANGE)
             self._sigma = wanted.clip(self._sigma / _MAX_SIGMA_CHANGE, most)
-        if self._clips:
+        if self._check.clips:
             self._sigma = np.minimum(self._sigma, self._sampler.spaces.action_scale)
 
     def _finish(self) -> None:
-        fit, notes = self._fitted(), self._misfit_notes()
+        fit, notes = self._fitted(), self._check.notes()
         if not self._stable:
             self.gains = self._start.copy()
         if fit is not None:
             notes += self._judge(fit)
         if not self._stable:
-            raise LearningError(" ".join([*self._misfit_notes(), self._failure()]))
+            raise LearningError(" ".join([*self._check.notes(), self._failure()]))
         if notes := notes + self._unlearned_notes() + self._caveats():
             warnings.warn(" ".join(notes), stacklevel=3)
 
@@ -238,17 +214,6 @@ class LeastSquaresLearner(GainLearner):
         self.estimated_cost, self.estimated_start_cost = new, start
         return notes
 
-    def _misfit_notes(self) -> list[str]:
-        if not self._misfits:
-            return []
-        return [
-            "The data do not fit a linear plant with a quadratic cost, so neither the gains nor "
-            "their estimated cost can be trusted.",
-            *(f"{_MISFITS[part]}." for part in sorted(self._misfits)),
-            "Check the environment's wrappers. If the plant saturates, make its limits the action "
-            "space. If it is linear only near the origin, pass a smaller sigma.",
-        ]
-
     def _unlearned_notes(self) -> list[str]:
         seen = self._jumps.any(axis=0) | self._jumps.any(axis=1)
         notes = []
@@ -271,14 +236,12 @@ class LeastSquaresLearner(GainLearner):
 
     def _state(self) -> dict[str, Any]:
         state = {name: getattr(self, f"_{name}") for name in _SAVED}
-        flags = {"stable": self._stable, "clips": self._clips, "misfits": sorted(self._misfits)}
-        return state | flags | {"learned": self._learned}
+        return state | self._check.state() | {"stable": self._stable, "learned": self._learned}
 
     def _restore(self, state: dict[str, Any]) -> None:
-        # Version 1 lacks these. Its CertaintyEquivalence starts anew from the gains it had reached.
-        state = {"start": self.gains, "trial": self.gains, "clips": False, "misfits": [], **state}
-        self._clips |= bool(state["clips"])
-        self._misfits = {part for part in _MISFITS if part in state["misfits"]}
+        # A CertaintyEquivalence of version 1 lacks these, so the gains it reached are its start.
+        state = {"start": self.gains, "trial": self.gains} | state
+        self._check.restore(state)
         for name in _SAVED:
             setattr(self, f"_{name}", checked_saved_array(getattr(self, f"_{name}"), name, state))
         self._stable = bool(state["stable"])
