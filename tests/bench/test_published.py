@@ -12,10 +12,10 @@ import pytest
 from scipy.stats import trim_mean
 
 from mjls_bench import Report, Sweep
-from mjls_bench.agents import AGENTS
-from mjls_bench.curves import styles_for
-from mjls_bench.rows import group
-from mjls_bench.store import Store
+from mjls_bench.execution.store import Store
+from mjls_bench.reporting.figures import styles_for
+from mjls_bench.reporting.rows import group
+from mjls_bench.sweeps.agents import AGENTS
 
 pytest.importorskip("sb3_contrib")
 
@@ -89,7 +89,8 @@ def test_the_published_report_is_what_the_runs_give(published, tmp_path):
 def test_a_new_agent_joins_the_published_runs(published, tmp_path):
     folder = shutil.copytree(published, tmp_path / "mine")
     mine = {"agent": "npg", "name": "mine", "steps": 1234}
-    Sweep(environments=["MJLS-solar-v0"], agents=[mine], seeds=1).run(folder, progress=False)
+    sweep = Sweep(environments=["MJLS-solar-v0"], agents=[mine], seeds=1)
+    assert sweep.run(folder, progress=False).records()[-1]["outcome"] == "finished"
     sections = group(Store(folder).runs())
     assert list(sections) == [each["name"] for each in SWEEP["environments"]]
     assert {row.name for row in sections["solar"]} == {"mine", *AGENTS}
@@ -113,3 +114,21 @@ def test_the_table_in_the_readme_is_what_the_runs_give(published):
             words = {"": None, "∞": math.inf, "refuses": math.inf}
             shown = words[cell.strip()] if cell.strip() in words else float(cell)
             assert shown == (float(f"{trim_mean(gaps, 0.25):.2g}") if gaps else None), key
+
+
+def test_the_table_of_learners_is_what_the_runs_give_and_meets_its_targets(published):
+    text = (ROOT / "docs" / "agents.md").read_text("utf-8")
+    lines = re.findall(
+        r"^\|(.*)\|.*\| (\S+) \| ([\d,]+) \| (\S+) % \| (?:(\S+) % )?\|$", text, re.M
+    )
+    names = {agent.factory: name for name, agent in AGENTS.items() if not agent.settings}
+    records = Report.load(published).records()
+    assert len(lines) > 5
+    for learner, system, steps, shown, target in lines:
+        if learner.strip():
+            agent = names[f"mjls_agents:{learner.strip(' `')}"]
+        key = agent, system, int(steps.replace(",", ""))
+        gaps = [
+            r["gap_percent"] for r in records if (r["agent"], r["environment"], r["steps"]) == key
+        ]
+        assert float(shown) == float(f"{trim_mean(gaps, 0.25):.2g}") <= float(target or "inf"), key

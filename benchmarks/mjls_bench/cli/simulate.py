@@ -31,9 +31,10 @@ def simulate(
     import numpy as np
 
     import mjls_gym
+    from mjls_agents import load_policy
     from mjls_bench.cli import controllers
-    from mjls_bench.episode import episode_figure, run_episode
-    from mjls_bench.problems import open_problem
+    from mjls_bench.reporting.episode import episode_figure, run_episode
+    from mjls_bench.sweeps.problems import open_problem
     from mjls_gym.atomic import atomic_write, check_writable
     from mjls_gym.files.errors import naming
     from mjls_gym.files.formats import file_format
@@ -44,13 +45,11 @@ def simulate(
     check_writable(out, overwrite=overwrite)
     problem = open_problem(env, **keywords)
     system = problem.system
-    gains = {}
-    if agent is not None:
-        gains["agent"] = controllers.gains_of(controllers.load_controller(agent, system))
-    gains["optimal"] = mjls_gym.solve(system).gains
-    gains["zero gain"] = np.zeros_like(gains["optimal"])
+    policies = {} if agent is None else {"agent": load_policy(agent, system)}
+    policies["optimal"] = mjls_gym.solve(system).gains
+    policies["zero gain"] = np.zeros_like(policies["optimal"])
     limit = problem.env.get_wrapper_attr("state_limit")
-    episodes = {name: run_episode(system, K, steps, seed, limit) for name, K in gains.items()}
+    episodes = {key: run_episode(system, policies[key], steps, seed, limit) for key in policies}
     title = Path(env).name if agent is None else f"{agent.name} on {Path(env).name}"
     figure = episode_figure(episodes, system.n_modes, f"{title}, seed {seed}")
     with atomic_write(out, overwrite=overwrite) as file:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from mjls_bench.rows import Row
-from mjls_bench.text import Table, short_count, short_number
+from mjls_bench.reporting.rows import Row
+from mjls_bench.reporting.text import Table, short_count, short_number
 
 
 def zero_gain_gap(rows: Sequence[Row]) -> float:
@@ -18,6 +18,10 @@ def spread_name(rows: Sequence[Row]) -> str:
     """What the spread over seeds is in these rows. A row of one seed has none."""
     kinds = {"95 % interval" if row.has_interval else "range" for row in rows if len(row.runs) > 1}
     return " or ".join(sorted(kinds)) or "range"
+
+
+def _gap_cell(row: Row, checkpoint: int) -> str:
+    return short_number(row.gap[checkpoint]) + " ?" * bool(row.warnings(checkpoint))
 
 
 def _spread_cell(row: Row) -> str:
@@ -37,7 +41,7 @@ def final_table(rows: Sequence[Row], clock: str) -> Table:
         reached = (row.steps_to(percent) for percent in (10, 1))
         table.append(
             [
-                *(row.label, short_count(row.budget), short_number(row.gap[-1])),
+                *(row.label, short_count(row.budget), _gap_cell(row, -1)),
                 _spread_cell(row),
                 *("–" if steps is None else short_count(steps) for steps in reached),
                 short_number(row.median(f"{clock}_seconds")[-1]),
@@ -54,12 +58,12 @@ def final_table(rows: Sequence[Row], clock: str) -> Table:
 def common_table(rows: Sequence[Row]) -> Table:
     """The gap at each power of ten from 1000, and at each budget that another agent reaches too."""
     budgets = sorted(row.budget for row in rows)
-    shared = budgets[-2:][0]
-    counts = {*budgets[:-1], *(10**power for power in range(3, len(str(shared))))}
+    second_largest = budgets[-2:][0]
+    counts = {*budgets[:-1], *(10**power for power in range(3, len(str(second_largest))))}
     counts = {steps for steps in counts if sum(steps in row.steps for row in rows) > 1}
     table = [["agent", *map(short_count, sorted(counts))]]
     for row in rows:
-        gaps = dict(zip(row.steps, map(short_number, row.gap), strict=True))
+        gaps = {steps: _gap_cell(row, index) for index, steps in enumerate(row.steps)}
         table.append([row.label, *(gaps.get(steps, "") for steps in sorted(counts))])
     return table
 
@@ -81,7 +85,13 @@ def notes(rows: Sequence[Row]) -> list[str]:
                 f"† {row.name} is measured against the best gains found under its constraint, a "
                 f"local optimum of cost {row.tags['constrained_cost']:.6g}."
             )
-        if row.tags["kind"] == "custom" and (used := row.fewest_steps()) < row.budget / 2:
+        if warned := [index for index in range(len(row.steps)) if row.warnings(index)]:
+            found.append(
+                f"? The scorer warned of {row.name}'s gap at {len(warned)} of {len(row.steps)} "
+                f"checkpoints, last at {short_count(row.steps[warned[-1]])} steps: "
+                f"{row.warnings(warned[-1])[0]}"
+            )
+        if row.is_custom and (used := row.fewest_steps()) < row.budget / 2:
             found.append(
                 f"Warning: {row.name} took only {used:,} of its {row.budget:,} steps on the "
                 "environment it was given. If it learned on another one, its curve is wrong."
