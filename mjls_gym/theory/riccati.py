@@ -114,11 +114,20 @@ def solve(system: JumpSystem) -> Solution:
     if system.gamma < 1 and not solution._mean_square_stable:
         warnings.warn(
             f"The optimal controller has a finite cost only thanks to the discount: its spectral "
-            f"radius is {solution.spectral_radius:.6g}, so the state does not die out. For a "
-            f"stable loop, raise gamma (now {system.gamma:g}) towards 1.",
+            f"radius is {solution.spectral_radius:.6g}, so the state does not die out. "
+            f"{_advice_on_gamma(system)}",
             stacklevel=2,
         )
     return solution
+
+
+def _advice_on_gamma(system: JumpSystem) -> str:
+    """A higher gamma helps only if some gains make the state die out."""
+    try:
+        stabilise(system.replace(gamma=1.0))
+    except ValueError:
+        return "No gains were found under which it does, as is to be expected of a constant state."
+    return f"For a stable loop, raise gamma (now {system.gamma:g}) towards 1."
 
 
 def solve_quietly(system: JumpSystem) -> Solution:

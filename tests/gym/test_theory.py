@@ -190,6 +190,15 @@ def test_warns_when_only_the_discount_keeps_the_cost_finite():
     assert solution.cost == pytest.approx(1 / 12 / (1 - 0.5 * 1.21))
 
 
+@pytest.mark.parametrize(
+    ("A", "B", "advice"),
+    [(1.1, 0.01, "raise gamma"), (np.diag([0.5, 1]), [1, 0], "constant state")],
+)
+def test_a_higher_gamma_is_advised_only_where_it_helps(A, B, advice):
+    with pytest.warns(UserWarning, match=advice):
+        m.solve(JumpSystem(A, B, np.eye(np.size(B)), 1, 1, gamma=0.5))
+
+
 def test_without_discount_only_lasting_noise_costs_infinity():
     system = JumpSystem(0, 0, 1, 1, [[0.5, 0.5], [0, 1]], gamma=1, initial_mode=[1, 0])
     assert m.solve(system.replace(noise=0.1)).cost == m.cost(system, 0, sigma=0.1) == np.inf
