@@ -48,6 +48,13 @@ class Model:
         loop = close_loop(self.system, gains)
         return gains if loop is None else loop.greedy()
 
+    @property
+    def gamma(self) -> float:
+        return self.system.gamma
+
+    def discounted(self, gamma: float) -> Model:
+        return replace(self, system=self.system.replace(gamma=gamma))
+
     def resampled(self, rng: np.random.Generator, spread: float) -> Model:
         system, changes = self.system, {}
         if (noise := system.noise_matrix).size:
@@ -75,6 +82,8 @@ def identify(
     n, size, d = len(counts), regression.features, len(start_moment)
     maps, noise, factors = np.zeros((n, d, size)), np.zeros((n, d, d)), np.zeros((n, size, size))
     learned = np.zeros(n, bool)
+    # With no discount any noise makes the cost infinite, so float32's round-off must not count.
+    least_noise = ROUND_OFF if gamma == 1 else _NO_NOISE
     for mode, triangle in enumerate(regression.triangles):
         scale, target_scale = np.split(regression.column_norms(mode), [size])
         fit = regression.solve(mode, scale)
@@ -84,7 +93,7 @@ def identify(
         if learned[mode]:
             # Round-off must not pass for a way to reach a state that no input moves.
             maps[mode] = np.where(abs(fit) * scale[:, None] / target_scale > _NO_EFFECT, fit, 0.0).T
-            if regression.relative_error(mode, fit).max() > _NO_NOISE:
+            if regression.relative_error(mode, fit).max() > least_noise:
                 root = np.asarray(np.linalg.qr(regression.residuals(mode, fit), "r"))
                 noise[mode] = root.T / np.sqrt(regression.counts[mode] - size)
                 factors[mode] = regression.inverse(mode, scale).T

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse.linalg import ArpackError, eigs
 
 from mjls_agents.identification.regression import Regression
 from mjls_agents.identification.resampling import resampled_counts, resampled_moment
@@ -19,6 +21,8 @@ _MARGIN = 1e-9
 # The relative error of the residuals' deviation, times the root of the number of samples. It is √2
 # for a product of two Gaussians, and more since the state's size varies.
 _SCATTER_ERROR = 2.0
+# Above this many unknowns, Arnoldi's method finds one eigenvalue faster than LAPACK finds all.
+_DENSE_EIGENVALUES = 100
 
 
 @dataclass(frozen=True)
@@ -180,6 +184,9 @@ class Bellman:
         modes = zip(self.noise, expected, self.projections[:, -1, 1:], strict=True)
         return np.array([noise.cost(P, constant) for noise, P, constant in modes])
 
+    def discounted(self, gamma: float) -> Bellman:
+        return replace(self, gamma=gamma)
+
     def resampled(self, rng: np.random.Generator, spread: float) -> Bellman:
         errors = [F @ rng.standard_normal((F.shape[1], len(G))) @ G for F, G in self.error_factors]
         deviations = _SCATTER_ERROR / np.sqrt(self.counts.sum(axis=1).clip(min=1))
@@ -232,4 +239,8 @@ def _semidefinite(matrices: Array) -> Array:
 
 def _dominant_eigenvalue(operator: Array) -> float:
     """A second-moment operator's dominant eigenvalue is real, so larger complex ones are errors."""
+    if len(operator) > _DENSE_EIGENVALUES:
+        with suppress(ArpackError):
+            start = np.ones(len(operator))
+            return float(eigs(operator, 1, which="LR", v0=start, maxiter=100)[0].real[0])
     return float(np.linalg.eigvals(operator).real.max())

@@ -16,10 +16,19 @@ _STABILITY_SPREAD = 1.8
 # New gains replace a stable start unless they could cost this much more. The promise is 5 %, and
 # the rest allows for the error of the bound itself.
 _TOLERATED_RISE = 0.02
+# The discount is lowered by the first of these factors that makes a cost finite.
+_LOWER_DISCOUNTS = (0.9, 0.5, 0.01)
 
 
 class Fit(Protocol):
     """All that a learner has fitted: a Bellman equation, or a system."""
+
+    @property
+    def gamma(self) -> float:
+        """The discount."""
+
+    def discounted(self, gamma: float) -> Self:
+        """The same fit under another discount."""
 
     def cost(self, gains: Array) -> float | None:
         """The cost of `gains` without exploration, or None if they are unstable."""
@@ -57,8 +66,23 @@ class Bootstrap:
         if np.isfinite(high):
             margin = stdtrit(len(others) - 1, 0.975) * others.std(ddof=1)
             low, high = min(low, cost - margin), max(high, cost + margin)
+        elif np.isinf(low):
+            low = self._lower_bound(gains)
         cost, low, high = (max(float(value), 0.0) for value in (cost, low, high))
         return CostEstimate(cost, (low, high))
+
+    def _lower_bound(self, gains: Array) -> float:
+        """A bound on the cost of gains that seem unstable: their cost under a lower discount.
+
+        Any error in a chain of integrators makes it seem unstable, in the resamples too. So the
+        data cannot show that a cost is infinite, only that it is large.
+        """
+        for factor in _LOWER_DISCOUNTS:
+            gamma = factor * self._fit.gamma
+            if self._fit.discounted(gamma).cost(gains) is not None:
+                costs = (fit.discounted(gamma).cost(gains) for fit in (self._fit, *self._resamples))
+                return min(cost for cost in costs if cost is not None)
+        return 0.0
 
     def shows_stable(self, gains: Array) -> bool:
         """Whether `gains` are stable by a clear margin."""

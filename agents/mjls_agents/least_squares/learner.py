@@ -42,6 +42,8 @@ _SAVED = ("sigma", "jumps", "start_modes", "start_products", "start", "trial")
 class LeastSquaresLearner(GainLearner):
     """Each iteration samples a batch, adds it to sums over all batches, and fits those anew."""
 
+    _revision = 2
+
     def __init__(
         self,
         env: Env | Sampler,

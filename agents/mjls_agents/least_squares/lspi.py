@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,8 +26,8 @@ _DISCOUNT_STEP = 0.9
 # The gains and the σ with which LSPI explores look at most this many steps ahead. Over longer
 # horizons, early errors in a slow state's decay lead to huge gains, whose samples do not mend them.
 _EXPLORATION_HORIZON = 100
-# A block whose states have died out counts as no smaller than this, so it cannot decide the fit.
-_LEAST_LEVEL = 0.01
+# States that have died out count as this share of the first ones, or they would decide the fit.
+_LEAST_SIZE = 0.01
 
 
 class LSPI(LeastSquaresLearner, kind="LSPI"):
@@ -76,7 +75,7 @@ class LSPI(LeastSquaresLearner, kind="LSPI"):
                 f"{_MAX_FEATURES:,}. Use CertaintyEquivalence or NPG."
             )
         self._regression = Regression(n, self._unknowns() // n, 1 + triangle_size(d))
-        self._typical_state = np.zeros(d)  # Of the first samples; `_add` measures others by it.
+        self._typical_state = np.zeros(d)  # Of the first samples; it is the unit of later ones.
 
     def _unknowns(self) -> int:
         n, k, d = self.gains.shape
@@ -85,13 +84,21 @@ class LSPI(LeastSquaresLearner, kind="LSPI"):
     def _add(self, steps: Transitions) -> None:
         features, next_features = quadratic_features(steps.z), quadratic_features(steps.next_states)
         rows = np.column_stack([features, np.ones(len(features)), steps.costs, next_features])
-        # Under process noise the error in φ(x') grows with the state, so rows are divided by its
-        # size: that of the block against the first block, and that of the row within the block.
+        self._regression.add(steps.modes, rows / self._error_sizes(steps)[:, None])
+
+    def _error_sizes(self, steps: Transitions) -> Array:
+        """How large the error in φ(x') is in each step, on one scale for all batches.
+
+        Under process noise it grows with x'. A weight that depends on a step's own noise would bias
+        the fit, so x stands in for x', with the lower quartile of x' added for what the action
+        and the noise contribute.
+        """
         typical = np.median(abs(steps.next_states), axis=0)
         self._typical_state = np.where(self._typical_state > 0, self._typical_state, typical)
-        moving = self._typical_state > 0
-        level = (typical[moving] / self._typical_state[moving]).max(initial=_LEAST_LEVEL)
-        self._regression.add(steps.modes, rows / (level * steps.relative_norms()))
+        units = np.where(self._typical_state > 0, self._typical_state, np.inf)
+        sizes = np.linalg.norm(steps.z[:, : len(units)] / units, axis=1)
+        floor = np.quantile(np.linalg.norm(steps.next_states / units, axis=1), 0.25)
+        return np.asarray(np.hypot(sizes, max(floor, _LEAST_SIZE)))
 
     def _fitted(self) -> Bellman | None:
         chain = self._jumps, self._start_modes, self._start_moment()
@@ -103,7 +110,7 @@ class LSPI(LeastSquaresLearner, kind="LSPI"):
         self._learned, self._stable = np.isin(np.arange(len(self.gains)), covered), False
         if bellman is None:
             return {"discount": 0.0}
-        exploring = replace(bellman, gamma=min(self.gamma, 1 - 1 / _EXPLORATION_HORIZON))
+        exploring = bellman.discounted(min(self.gamma, 1 - 1 / _EXPLORATION_HORIZON))
         self._trial, discount, P = _policy_iteration(exploring, self._trial)
         d = self.gains.shape[2]
         H = bellman.q_function(P, discount)[:, d:, d:] / np.outer(*2 * [bellman.units[d:]])
