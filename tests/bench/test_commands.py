@@ -117,6 +117,14 @@ def test_a_shared_gain_under_a_given_mask(mjls):
     assert (K[0, :, 0] != 0).tolist() == [True, True, False]
 
 
+def test_train_prints_the_learners_own_estimates(mjls):
+    out = mjls("train plant.mat --agent lspi --steps 5000 --out agent.npz").out
+    agent = mjls_agents.load("agent.npz")
+    assert re.search(rf"estimated cost +{re.escape(str(agent.estimated_cost))}", out)
+    assert re.search(rf"at the start +{re.escape(str(agent.estimated_start_cost))}", out)
+    assert agent.estimated_cost.cost == pytest.approx(SMALL_COST, rel=0.1)
+
+
 def test_train_evaluate_and_simulate_a_file(mjls):
     trained = mjls("train plant.mat --steps 3e4 --out agent.npz --export K.mat").out
     assert numbers("gap", trained)[0] < 0.1  # Zero gain is 54 % off.

@@ -52,7 +52,7 @@ def train(
     overwrite: Overwrite = False,
     keywords: dict[str, Any],
 ) -> None:
-    """Train a learner, save it, and give its exact gap to the optimum."""
+    """Train a learner, save it, and give its estimated cost and exact gap to the optimum."""
     import mjls_gym
     from mjls_agents import load_policy
     from mjls_bench.adapters.selection import make_adapter
@@ -95,5 +95,8 @@ def train(
     learner.save(out, overwrite=overwrite)
     print(f"{agent} took {learner.num_timesteps:,} steps in {seconds:.1f} s. It is saved in {out}.")
     controllers.export_gains(learner.gains, export, overwrite)
+    if learner.estimated_cost is not None:
+        controllers.show("estimated cost", f"{learner.estimated_cost}, from its own data")
+        controllers.show("at the start", str(learner.estimated_start_cost))
     controllers.show_score(system, learner)
     controllers.show_gains(learner.gains)
