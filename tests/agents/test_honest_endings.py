@@ -12,7 +12,7 @@ from mjls_agents import NPG, LearningError, ProjectedPG
 @pytest.mark.parametrize(
     ("env", "settings"),
     [
-        ({"id": "MJLS-small-v0"}, {"batch_size": 2, "horizon": 10}),
+        ({"id": "MJLS-small-v0"}, {"batch_size": 2, "horizon": 10, "advantage": "gae"}),
         ({"id": "MJLS-small-v0", "gamma": 0.5}, {"batch_size": 10, "step_size": 0.01}),
     ],
 )

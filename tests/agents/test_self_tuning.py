@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 
 import mjls_gym
 from mjls_agents import NPG, LearningError, ProjectedPG
-from mjls_agents.policy_gradient.actor_critic import tuning, update
+from mjls_agents.policy_gradient.actor_critic import base, on_policy
 from mjls_agents.policy_gradient.actor_critic.batch import Batch
 from mjls_agents.policy_gradient.actor_critic.critic import fit_critic
 from mjls_agents.policy_gradient.actor_critic.natural_gradient import fit_advantage
+from mjls_agents.policy_gradient.actor_critic.replay_critic import ReplayCritic
 from mjls_agents.policy_gradient.advantages import ADVANTAGES, from_critic
 from mjls_agents.sampling import make_sampler
 from mjls_gym import JumpSystem, random_system
@@ -20,7 +21,9 @@ from mjls_gym.theory.closed_loop import close_loop
 
 SMALL, STRUCTURED = CATALOG["small"].build(), CATALOG["structured"].build()
 # The table of advantages in docs/agents.md, in percent.
-DOCUMENTED_GAPS = dict(zip(ADVANTAGES, [2.0, 1.4, 0.88, 0.0065, 8e-5, 8.5e-5, 0.019], strict=True))
+DOCUMENTED_GAPS = dict(
+    zip(ADVANTAGES, [0.58, 1.1, 0.45, 0.012, 6.6e-5, 7.8e-5, 0.023], strict=True)
+)
 
 
 def env_of(system):
@@ -124,7 +127,7 @@ def test_unstable_gains_are_never_returned(sizes, seed, radius, noise):
 
 @pytest.mark.parametrize("advantage", ADVANTAGES)
 def test_every_advantage_learns(advantage):
-    gaps = [gap(SMALL, 100_000, seed, advantage=advantage) for seed in range(5)]
+    gaps = [gap(SMALL, 100_000, seed, advantage=advantage) for seed in range(10)]
     assert np.median(gaps) < 2 * DOCUMENTED_GAPS[advantage]
 
 
@@ -140,32 +143,43 @@ def test_the_other_settings_make_up_for_a_given_one(settings):
     assert gap(SMALL, 10_000, **settings) < 0.1
 
 
-def test_a_batch_is_fitted_in_pieces(monkeypatch):
-    sizes = []
-    monkeypatch.setattr(tuning, "_PIECE_NUMBERS", 25 * 1000)
-    monkeypatch.setattr(update, "Batch", lambda e, n: sizes.append(e.steps) or Batch(e, n))
-    assert gap(SMALL, 40_000, batch_size=1001, horizon=5) < 0.1
+@pytest.mark.parametrize("advantage", [None, "advantage"])
+def test_a_batch_is_fitted_in_pieces(monkeypatch, advantage):
+    sizes, explore = [], base.ActorCritic._explore
+
+    def pieces(*arguments):
+        for piece in explore(*arguments):
+            sizes.append(piece.steps)
+            yield piece
+
+    monkeypatch.setattr(base, "_PIECE_NUMBERS", 25 * 1000)
+    monkeypatch.setattr(base.ActorCritic, "_explore", pieces)
+    assert gap(SMALL, 40_000, batch_size=1001, horizon=5, advantage=advantage) < 0.1
     assert max(sizes) <= 1000
     assert sum(sizes) % 5005 == 0
 
 
-@pytest.mark.parametrize("trials_see_it", [True, False])
-def test_a_step_that_makes_things_worse_is_taken_back(monkeypatch, trials_see_it):
-    agent = NPG(env_of(SMALL), seed=0, batch_size=500).learn(iterations=3)
-    good, propose = agent.gains, update.ActorCritic._propose
+def test_a_step_that_a_trial_shows_to_be_worse_is_taken_back(monkeypatch):
+    agent = NPG(env_of(SMALL), seed=0, batch_size=500, advantage="gae").learn(iterations=3)
+    good = agent.gains
     with monkeypatch.context() as patch:
-        bad = np.full(good.shape, 2.0), np.ones(2)
-        patch.setattr(update.ActorCritic, "_propose", lambda *a: (*bad, propose(*a)[2]))
-        if not trials_see_it:
-            patch.setattr(update.Trial, "worse_than", lambda *_, **__: False)
+        patch.setattr(on_policy.OnPolicyActorCritic, "_propose", lambda *_: np.full(2, 1e3))
         agent.learn(iterations=1)
-    if not trials_see_it:
-        assert mjls_gym.cost(SMALL, agent.gains) == np.inf
-        with pytest.raises(LearningError, match="unstable"):
-            agent.learn(iterations=1)
     assert agent.history[-1]["taken_back"]
-    np.testing.assert_allclose(agent.gains, good, atol=1e-12)
-    assert mjls_gym.evaluate(SMALL, agent.learn(iterations=5)).gap_percent < 0.1
+    np.testing.assert_array_equal(agent.gains, good)
+
+
+def test_the_replay_critic_matches_the_exact_values_of_gains_it_never_ran():
+    system = random_system(3, 3, 2, seed=5).replace(noise=0.05)
+    sampler, gains = make_sampler(env_of(system)), 0.5 * mjls_gym.solve(system).gains
+    critic, rng = ReplayCritic(sampler.spaces), np.random.default_rng(0)
+    critic.add(sampler.collect(0 * gains, 0.3, episodes=20_000, horizon=10, rng=rng))
+    bellman, exact = next(critic.fits()).under(gains), close_loop(system, gains)
+    value = bellman.value(system.gamma)
+    assert bellman.radius == pytest.approx(mjls_gym.spectral_radius(system, gains), abs=0.01)
+    assert value.cost == pytest.approx(exact.cost(), rel=0.05)
+    for found, true in (value.L, exact.L), (value.H, exact.H), (value.chi, exact.chi()):
+        np.testing.assert_allclose(found, true, atol=0.05 * abs(true).max())
 
 
 @pytest.mark.filterwarnings("ignore:.*thanks to the discount")

@@ -5,18 +5,26 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any
 
 from numpy.typing import ArrayLike
 
+from mjls_agents.estimates import CostEstimate
 from mjls_agents.gain_learner import GainLearner
 from mjls_agents.learner import listed
-from mjls_agents.policy_gradient.actor_critic.update import ActorCritic
+from mjls_agents.policy_gradient.actor_critic.base import ActorCritic
+from mjls_agents.policy_gradient.actor_critic.on_policy import OnPolicyActorCritic
+from mjls_agents.policy_gradient.actor_critic.replay import ReplayActorCritic
+from mjls_agents.policy_gradient.actor_critic.replay_critic import fits_in_memory
 from mjls_agents.policy_gradient.paper import PaperUpdate
-from mjls_agents.policy_gradient.settings import RECENT_ITERATIONS, Settings
+from mjls_agents.policy_gradient.settings import Settings
 from mjls_agents.sampling import Env
 from mjls_gym.arrays import Array
 from mjls_gym.structure import Structure
+
+# A mode is reported as unlearned only if this many last iterations have all skipped it.
+_RECENT_ITERATIONS = 8
 
 
 class NPG(GainLearner, kind="NPG"):
@@ -24,8 +32,8 @@ class NPG(GainLearner, kind="NPG"):
 
     With `step_size` it is the paper's method, with nothing adaptive, and a setting left out takes
     the value in brackets. Without, it is a natural actor-critic that chooses from the data each
-    setting left out, takes back a step that makes things worse, and tries to stabilise an
-    unstable start.
+    setting left out, and stabilises an unstable start. `learn` then warns or raises rather than
+    return gains that may be unstable, or clearly worse than the start.
 
     Args:
         env: A Gymnasium environment, single or vector, with observations Dict(x=Box,
@@ -48,6 +56,8 @@ class NPG(GainLearner, kind="NPG"):
         gains: (modes, inputs, states), for u = -gains[mode] @ x.
         num_timesteps: The environment steps taken.
         history: One dict for each iteration.
+        estimated_cost: After `learn`, the `CostEstimate` of the gains, or None if there is none.
+        estimated_start_cost: The same for the gains that learning began with.
 
     Raises:
         ValueError: A setting is out of range, two settings exclude each other, or `env` has other
@@ -62,6 +72,8 @@ class NPG(GainLearner, kind="NPG"):
         >>> mjls_gym.evaluate(env.unwrapped.system, agent).gap_percent < 0.1
         True
     """
+
+    _revision = 2
 
     def __init__(
         self,
@@ -88,8 +100,14 @@ class NPG(GainLearner, kind="NPG"):
         self._choose_update(None)
 
     def _choose_update(self, structure: Structure | None) -> None:
-        kind = PaperUpdate if self._given.step_size else ActorCritic
-        self._update: PaperUpdate | ActorCritic = kind(self._sampler, self._given, structure)
+        parts = self._sampler, self._given, structure
+        self._update: PaperUpdate | ActorCritic
+        if self._given.step_size:
+            self._update = PaperUpdate(*parts)
+        elif self._given.advantage in (None, "td") and fits_in_memory(self._sampler.spaces):
+            self._update = ReplayActorCritic(*parts)
+        else:
+            self._update = OnPolicyActorCritic(*parts)
 
     @classmethod
     def _revision_for(cls, settings: Mapping[str, Any]) -> int:
@@ -101,6 +119,18 @@ class NPG(GainLearner, kind="NPG"):
         """The exploration: a number in the paper's method, and (modes, inputs) otherwise."""
         return self._update.sigma
 
+    @cached_property
+    def estimated_cost(self) -> CostEstimate | None:  # type: ignore[override]
+        """The estimated cost of the gains that `learn` ended on."""
+        assert isinstance(self._update, PaperUpdate)
+        return self._update.monitor.estimate(self, of_start=False)
+
+    @cached_property
+    def estimated_start_cost(self) -> CostEstimate | None:  # type: ignore[override]
+        """The estimated cost of the gains that learning began with."""
+        assert isinstance(self._update, PaperUpdate)
+        return self._update.monitor.estimate(self, of_start=True)
+
     def _next_steps(self) -> int:
         return self._update.next_steps(self)
 
@@ -108,15 +138,22 @@ class NPG(GainLearner, kind="NPG"):
         return self._update.iterate(self, self._rng)
 
     def _finish(self) -> None:
-        self._update.finish(self)
-        recent = [set(past.get("skipped_modes", ())) for past in self.history[-RECENT_ITERATIONS:]]
+        doubts = []
+        if isinstance(self._update, PaperUpdate):
+            # The last step is taken on trust. Estimates take longer than many of the paper's
+            # iterations, so the cached properties make them only when they are first read.
+            del self.estimated_cost, self.estimated_start_cost
+        else:
+            doubts = self._update.finish(self)
+        recent = [set(past.get("skipped_modes", ())) for past in self.history[-_RECENT_ITERATIONS:]]
         if skipped := sorted(set.intersection(*recent)):
-            warnings.warn(
-                f"Modes {listed(skipped)} have too few steps in an iteration to learn from. They "
-                "keep their gains, and nothing is known of their stability. Use a larger "
-                "batch_size or horizon, or give more steps.",
-                stacklevel=3,
+            doubts.append(
+                f"Modes {listed(skipped)} have too few steps to learn from. They keep their gains, "
+                "and nothing is known of their stability. If they can be reached at all, use a "
+                "larger batch_size or horizon, or give more steps."
             )
+        if doubts:
+            warnings.warn(" ".join(doubts), stacklevel=3)
 
     def _exploration(self) -> float | Array:
         return self.sigma
@@ -128,4 +165,4 @@ class NPG(GainLearner, kind="NPG"):
         return self._update.state()
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._update.restore(state)
+        self._update.restore(state, self.gains)

@@ -14,6 +14,7 @@ from mjls_agents.gain_learner import GainLearner
 from mjls_agents.learner import LearningError
 from mjls_agents.policy_gradient.actor_critic.batch import enough_visits, ratio
 from mjls_agents.policy_gradient.advantages import advantages
+from mjls_agents.policy_gradient.monitor import CostMonitor
 from mjls_agents.policy_gradient.settings import UNSTABLE_START_ADVICE, Settings
 from mjls_agents.sampling import Episodes, Sampler
 from mjls_agents.storage import checked_saved_array
@@ -39,6 +40,7 @@ class Estimate:
         visits: (modes,), the effective number of steps in each mode, (Σ γᵗ)² / Σ γ²ᵗ.
         diverged: Whether an episode passed the state limit, or a sum overflowed.
         steps: The environment steps taken.
+        sample: A few of the steps themselves, if they were asked for.
     """
 
     gradient: Array
@@ -48,6 +50,7 @@ class Estimate:
     visits: Array
     diverged: bool
     steps: int
+    sample: Episodes | None = None
 
 
 def estimate(
@@ -61,28 +64,32 @@ def estimate(
     rng: np.random.Generator,
     dtype: str = "float64",
     advantages: Callable[[Episodes], Array] | None = None,
+    sample: Callable[[Episodes], Episodes] | None = None,
 ) -> Estimate:
     """Algorithm 1. `advantages` gives a chunk's Ψ, (T, N); by default the paper's Q̂ₜ - bₜ.
 
     With u + Kx = σ · draw, the paper's scores are Ĝₜ = -draw xᵀ / σ and Ŝₜ = (|draw|² - k) / σ.
+    `sample` copies out a part of a chunk, which plays no role in the algorithm.
     """
     discounts = gamma ** np.arange(sampler.horizon(horizon))
 
-    def sums(chunk: Episodes) -> list[Array | float]:
+    def sums(chunk: Episodes) -> tuple[list[Array | float], Episodes | None]:
         """Σ γᵗ x xᵀ, Σ γᵗ Ψ draw xᵀ and Σ γᵗ Ψ (|draw|² - k), then the visits, cost and counts."""
         psi, cost = baseline_advantages(chunk.costs, gamma)
         if advantages:
             with np.errstate(over="ignore", invalid="ignore"):
                 psi = advantages(chunk)
         counts = len(chunk.lengths), int(np.count_nonzero(chunk.diverged)), chunk.steps
-        return [*moments(chunk, len(gains), discounts, psi), cost, *counts]
+        return [*moments(chunk, len(gains), discounts, psi), cost, *counts], sample and sample(
+            chunk
+        )
 
     chunks = sampler.map(
         sums, gains, sigma, episodes=episodes, horizon=horizon, rng=rng, dtype=dtype
     )
-    totals = next(chunks)
+    totals, sampled = next(chunks)
     with np.errstate(over="ignore", invalid="ignore"):
-        for more in chunks:
+        for more, _ in chunks:
             totals = [a + b for a, b in zip(totals, more, strict=True)]
         chi, scores, sigma_score, (weight, weight2), cost, count, diverged, steps = map(
             np.asarray, totals
@@ -95,6 +102,7 @@ def estimate(
             visits=weight**2 / np.maximum(weight2, np.finfo(float).tiny),
             diverged=bool(diverged) or not all(np.isfinite(total).all() for total in totals),
             steps=int(steps),
+            sample=sampled,
         )
 
 
@@ -106,6 +114,7 @@ class PaperUpdate:
         self._episodes, self._horizon = given.batch_size or _BATCH_SIZE, given.horizon or _HORIZON
         self.sigma = self._first_sigma = given.sigma or _SIGMA
         self._good_gains, self._least_cost = np.zeros(sampler.spaces.gains_shape), math.inf
+        self.monitor = CostMonitor(sampler.spaces)
 
     def next_steps(self, agent: GainLearner) -> int:
         return self._sampler.steps(self._episodes, self._horizon)
@@ -120,9 +129,11 @@ class PaperUpdate:
         found = estimate(
             self._sampler, agent.gains, sigma, gamma, episodes=self._episodes,
             horizon=self._horizon, rng=rng, dtype=given.dtype, advantages=psi,
+            sample=self.monitor.sampler(agent),
         )  # fmt: skip
         agent.num_timesteps += found.steps
         self._stop_if_diverged(agent, found)
+        self.monitor.add(found.sample)
 
         # K ← K - η σ² ∇C χ⁻¹, or under a structure K ← K - η σ² ∇C in the free gains.
         visited = found.visits >= enough_visits(d)
@@ -162,13 +173,12 @@ class PaperUpdate:
             f"start is unstable, {UNSTABLE_START_ADVICE}."
         )
 
-    def finish(self, agent: GainLearner) -> None:
-        """The last step is taken on trust, as in the paper."""
-
     def state(self) -> dict[str, Any]:
-        return {"sigma": self.sigma, "good_gains": self._good_gains, "cost": self._least_cost}
+        state = {"sigma": self.sigma, "good_gains": self._good_gains, "cost": self._least_cost}
+        return state | self.monitor.state()
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: dict[str, Any], gains: Array) -> None:
+        self.monitor.restore(state, gains)
         self.sigma, self._least_cost = positive("sigma", state["sigma"]), float(state["cost"])
         self._good_gains = checked_saved_array(self._good_gains, "good_gains", state)
 

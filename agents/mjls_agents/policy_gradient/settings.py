@@ -13,8 +13,6 @@ from mjls_gym.arrays import count, positive
 UNSTABLE_START_ADVICE = (
     "pass stabilising initial_gains, or use CertaintyEquivalence, which needs none"
 )
-# `learn` judges its result, as it ends, on this many iterations, since a single one is noisy.
-RECENT_ITERATIONS = 8
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,14 @@ from mjls_gym.arrays import Array
 # A joint fit needs this many steps for each of its terms, and is too slow beyond so many terms.
 STEPS_PER_TERM = 2
 MOST_TERMS = 500
+# A fit takes no more steps than fill this many numbers, or than give so many for each term.
+_FIT_NUMBERS, _AMPLE_STEPS_PER_TERM = 4_000_000, 20
+# With fewer steps than this, or than so many for each state, a mode's gradient is mostly noise.
+_LEAST_VISITS, _VISITS_PER_STATE = 30, 5
+# Units are medians over this many steps. A state that is mostly zero gets a share of its mean.
+_UNIT_STEPS, _LEAST_UNIT = 4096, 1e-3
+# This is added to a Gram matrix of unit diagonal, so that a singular one can be solved.
+_RIDGE = 1e-11
 
 Rows = tuple[Array, Array]
 """Steps, by time and episode."""
@@ -52,10 +60,10 @@ class Batch:
         self.episodes = episodes
         recorded, states = episodes.recorded, episodes.states[:-1]
         episode, t = np.nonzero(recorded.T)
-        sample = abs(states[t[:4096], episode[:4096]].astype(float))
+        sample = abs(states[t[:_UNIT_STEPS], episode[:_UNIT_STEPS]].astype(float))
         self.units = np.ones(states.shape[2])
         if len(sample):
-            units = np.maximum(np.median(sample, axis=0), 1e-3 * sample.mean(axis=0))
+            units = np.maximum(np.median(sample, axis=0), _LEAST_UNIT * sample.mean(axis=0))
             self.units = np.where(units > 0, units, 1.0)
         squares = np.einsum("tnd,tnd,d->tn", states, states, self.units**-2.0)
         self.roots = recorded / (1 + squares / (2 * len(self.units)))
@@ -78,25 +86,36 @@ class Batch:
         return np.where(self.episodes.recorded, values - ratio(sums, totals)[modes], 0.0)
 
 
+def excerpt(chunk: Episodes, steps: int, horizon: int | None = None) -> Episodes:
+    """A copy of about `steps` steps: the first episodes, each cut at `horizon`."""
+    horizon = len(chunk.costs[:horizon])
+    count = max(steps // horizon, 1)
+    visited = (np.array(part[: horizon + 1, :count]) for part in (chunk.states, chunk.modes))
+    taken = (np.array(part[:horizon, :count]) for part in (chunk.actions, chunk.draws, chunk.costs))
+    states, modes, actions, draws, costs = *visited, *taken
+    lengths = np.minimum(chunk.lengths[:count], horizon)
+    return Episodes(states, modes, actions, draws, costs, lengths, chunk.diverged[:count].copy(), 0)
+
+
 def action_terms(states: int, inputs: int) -> int:
     return inputs * states + triangle_size(inputs) + 1
 
 
 def enough_visits(states: int) -> int:
     """A mode with fewer steps in a batch keeps its gain."""
-    return max(30, 5 * states)
+    return max(_LEAST_VISITS, _VISITS_PER_STATE * states)
 
 
 def first(rows: Rows, terms: int) -> Rows:
     """As many of `rows` as a joint fit of `terms` terms can afford."""
-    most = max(20 * terms, 4_000_000 // terms)
+    most = max(_AMPLE_STEPS_PER_TERM * terms, _FIT_NUMBERS // terms)
     return rows[0][:most], rows[1][:most]
 
 
 def solve_gram(gram: Array, right: Array) -> Array:
     """gram⁻¹ right, in any units. What the data never excite gets a coefficient of zero."""
     scale = ratio(1.0, np.sqrt(gram.diagonal()))[:, None]
-    balanced = scale * gram * scale.T + 1e-11 * np.eye(len(gram))
+    balanced = scale * gram * scale.T + _RIDGE * np.eye(len(gram))
     solution: Array = scale * np.linalg.solve(balanced, scale * right)
     return solution
 

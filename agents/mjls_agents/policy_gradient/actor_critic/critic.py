@@ -25,6 +25,12 @@ from mjls_gym.arrays import Array
 _MOST_UNKNOWNS = 2500
 # The value of unstable gains is taken at a discount this far below the one that makes it infinite.
 MARGIN = 0.03
+# Nearer than this to that discount, the value counts as infinite.
+_NEAR_SINGULAR = 1e-6
+# However few its terms, a mode needs this many steps for a P of its own.
+_LEAST_STEPS = 20
+# Up to this size, all eigenvalues take less time than Arnoldi's method takes for one.
+_DENSE_SIZE = 120
 
 
 @dataclass(frozen=True)
@@ -75,7 +81,7 @@ def steps_for_full(modes: int, states: int, inputs: int) -> int:
     return fits * modes * STEPS_PER_TERM * terms
 
 
-def fit_critic(batch: Batch, gamma: float, jumps: Array, margin: float = MARGIN) -> Critic:
+def fit_critic(batch: Batch, gamma: float, jumps: Array) -> Critic:
     """Fit V(x) = c + γ V(x') with as many terms as the batch supports. `jumps` are as in `Batch`.
 
     In each group, the cost and the next state's quadratic features are regressed on the present
@@ -87,7 +93,7 @@ def fit_critic(batch: Batch, gamma: float, jumps: Array, margin: float = MARGIN)
     whole = terms <= MOST_TERMS and batch.visits.sum() >= STEPS_PER_TERM * terms
     size = triangle_size(d) if whole else d
     terms = terms if whole else d + 1
-    own = (batch.visits >= max(STEPS_PER_TERM * terms, 20)) & (n * size <= _MOST_UNKNOWNS)
+    own = (batch.visits >= max(STEPS_PER_TERM * terms, _LEAST_STEPS)) & (n * size <= _MOST_UNKNOWNS)
     groups = np.where(own, np.cumsum(own) - 1, own.sum())
     members = [batch.rows[mode] for mode in np.flatnonzero(own)]
     members += [] if own.all() else [batch.everywhere]
@@ -101,8 +107,8 @@ def fit_critic(batch: Batch, gamma: float, jumps: Array, margin: float = MARGIN)
     )
     onward = np.einsum("gab,gh->gahb", fits[:, :, 1:], jumps[np.append(own, not own.all())])
     onward = onward.reshape(count * size, -1)
-    radius = _spectral_radius(onward)
-    discount = gamma if gamma * radius < 1 - 1e-6 else (1 - margin) / radius
+    radius = spectral_radius(onward)
+    discount = gamma if gamma * radius < 1 - _NEAR_SINGULAR else (1 - MARGIN) / radius
     P = np.linalg.solve(np.eye(len(onward)) - discount * onward, fits[:, :, 0].ravel())
     P, units = P.reshape(count, size), batch.units
     P = unpack(P) / np.outer(units, units) if whole else P / units**2
@@ -126,8 +132,8 @@ def _regress(batch: Batch, rows: Rows, whole: bool) -> Array:
     return solve_gram(left.T @ left, left.T @ right)[: now.shape[1]]
 
 
-def _spectral_radius(matrix: Array) -> float:
-    if len(matrix) > 120:
+def spectral_radius(matrix: Array) -> float:
+    if len(matrix) > _DENSE_SIZE:
         with suppress(ArpackError):
             start = np.ones(len(matrix))
             return float(abs(eigs(matrix, 1, v0=start, maxiter=100, return_eigenvectors=False)[0]))

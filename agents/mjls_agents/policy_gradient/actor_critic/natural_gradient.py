@@ -24,6 +24,9 @@ from mjls_agents.policy_gradient.actor_critic.batch import (
 from mjls_agents.quadratic import unpack
 from mjls_gym.arrays import Array
 
+# A fit of many terms takes fewer samples of its error, since each averages over all its terms.
+_MOST_ERROR_SAMPLES = 8
+
 
 @dataclass(frozen=True)
 class Advantage:
@@ -64,7 +67,7 @@ def fit_advantage(batch: Batch, psi: Array, rng: np.random.Generator | None = No
     """Regress Ψ (T, N) in each mode. With `rng`, residuals with random signs sample the error."""
     n, d, k = len(batch.visits), len(batch.units), batch.episodes.draws.shape[2]
     terms = action_terms(d, k)
-    errors = 0 if rng is None else max(1, min(8, 500 // terms))
+    errors = 0 if rng is None else max(1, min(_MOST_ERROR_SAMPLES, MOST_TERMS // terms))
     signs = np.ones((psi.shape[1], 0))
     if rng is not None:
         signs = rng.choice([-1.0, 1.0], (psi.shape[1], errors))

@@ -1,0 +1,213 @@
+"""A natural actor-critic that uses each batch once, for large systems and for a chosen Ψ.
+
+An iteration explores, fits a critic and the natural gradient to that batch alone, and proposes the
+share of a full step that is signal. It keeps the step unless a trial shows it to be worse.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from math import isqrt
+from typing import Any
+
+import numpy as np
+
+from mjls_agents.gain_learner import GainLearner
+from mjls_agents.policy_gradient.actor_critic.base import (
+    GROWTH,
+    LEAST_STEPS,
+    SHORTEST_HORIZON,
+    ActorCritic,
+    escape_time,
+)
+from mjls_agents.policy_gradient.actor_critic.batch import Batch, enough_visits, ratio
+from mjls_agents.policy_gradient.actor_critic.critic import Critic, fit_critic, steps_for_full
+from mjls_agents.policy_gradient.actor_critic.natural_gradient import Advantage, fit_advantage
+from mjls_agents.policy_gradient.actor_critic.step import definite, full_step, saving
+from mjls_agents.policy_gradient.actor_critic.trial import Trial
+from mjls_agents.policy_gradient.actor_critic.verdict import RESAMPLINGS, Costs
+from mjls_agents.policy_gradient.advantages import FROM_FIT, FROM_RETURNS, from_critic, from_returns
+from mjls_agents.policy_gradient.settings import Settings
+from mjls_agents.sampling import Sampler
+from mjls_agents.storage import checked_saved_array
+from mjls_gym.arrays import Array
+from mjls_gym.structure import Structure
+
+# Each of an iteration's three trials takes this share of the batch's steps.
+_TRIAL_SHARE = 1 / 12
+# With fewer episodes, their spread would say too little of the error of their mean.
+_LEAST_EPISODES = 10
+# The first batch waits for at most this many steps to fit a full critic.
+_MOST_AT_FIRST = 5000
+# Exploring adds this multiple of a step's cost. A full critic explains it; to another it is noise.
+_PRICE_FULL, _PRICE_FALLBACK = 4.0, 0.5
+# Steps of this share average out the noise of batches that grow as ours do. They are taken even
+# without signal, as far as their noise costs less than the second share of a step's cost.
+_AVERAGING, _BEARABLE = 0.2, 0.03
+# The limit on a step's share changes by this factor, and falls to a third of a refused share.
+_TRUST_FACTOR, _LEAST_TRUST = 1.5, 1e-3
+# The costs of a few episodes are skewed, and understate their own spread. Resampling them with
+# Dirichlet weights of this concentration, not 1, doubles the variance and restores the coverage.
+_CONCENTRATION = 0.5
+_SAVED = ("jumps", "trust", "last_step")
+
+
+class OnPolicyActorCritic(ActorCritic):
+    """Its memory and time grow only with the size of a batch and of the gains."""
+
+    def __init__(self, sampler: Sampler, given: Settings, structure: Structure | None) -> None:
+        super().__init__(sampler, given, structure)
+        n, _, _ = shape = sampler.spaces.gains_shape
+        self._jumps = np.zeros((n, n))  # How often the second mode has followed the first.
+        self._trust = np.ones(n)  # The largest share of a full step to take in each mode.
+        self._last_step = np.zeros(shape)
+        self._verdict: tuple[Costs, Costs, float] | None = None  # From the latest trials.
+
+    def _plan(self, agent: GainLearner) -> tuple[tuple[int, int], tuple[int, int]]:
+        """The episodes and the horizon of the next batch, and those of its trials."""
+        given, sampler, (n, k, d) = self._given, self._sampler, agent.gains.shape
+        needed = max(n * enough_visits(d), min(steps_for_full(n, d, k), _MOST_AT_FIRST))
+        grown = int(GROWTH * agent.num_timesteps / (1 + 3 * _TRIAL_SHARE))
+        steps = max(LEAST_STEPS, 3 * needed // 2, grown)
+        least = max(_LEAST_EPISODES, sampler.width)
+        horizon = min(self._horizon, max(steps // least, SHORTEST_HORIZON))
+        if given.batch_size:
+            horizon = max(self._horizon, 2 * needed // given.batch_size)
+        horizon = sampler.horizon(given.horizon or horizon)
+        episodes = given.batch_size or max(steps // horizon, _LEAST_EPISODES)
+        trial = min(int(_TRIAL_SHARE * episodes * horizon), self._piece_steps() // 3)
+        length = sampler.horizon(2 * min(self._horizon, max(trial // least, SHORTEST_HORIZON)))
+        return (episodes, horizon), (max(trial // length, _LEAST_EPISODES), length)
+
+    def next_steps(self, agent: GainLearner) -> int:
+        batch, trial = self._plan(agent)
+        return self._sampler.steps(*batch) + 3 * self._sampler.steps(*trial)
+
+    def _iterate(self, agent: GainLearner, rng: np.random.Generator) -> dict[str, Any]:
+        given, sigma, n = self._given, self.sigma, len(agent.gains)
+        (episodes, horizon), (trial_episodes, trial_horizon) = self._plan(agent)
+        pieces = (Batch(piece, n) for piece in self._explore(agent, sigma, episodes, horizon, rng))
+        batch = next(pieces)
+        self._jumps = self._jumps + batch.jumps
+        critic = fit_critic(batch, agent.gamma, self._jumps)
+        fit = _natural_gradient(given.advantage, batch, critic, rng)
+        for batch in pieces:
+            fit += _natural_gradient(given.advantage, batch, critic, rng)
+        seed = rng.integers(2**63)
+
+        def trial(gains: Array) -> Trial:
+            sampled = self._sampler.collect(
+                gains, 0.0, episodes=trial_episodes, horizon=trial_horizon,
+                rng=np.random.default_rng(seed), dtype=given.dtype,
+            )  # fmt: skip
+            agent.num_timesteps += sampled.steps
+            return Trial(sampled, critic)
+
+        before = trial(agent.gains)
+        shares = self._propose(fit, before, sigma)
+        proposal = agent.gains - shares[:, None, None] * self._last_step
+        after = trial(proposal)
+        # A rise within chance is accepted when the batch grows, since the next estimate is more
+        # accurate and corrects it. Under a fixed batch such rises would add up.
+        if worse := after.worse_than(before, standard_errors=0 if given.batch_size else 2):
+            self._trust = np.where(shares > 0, np.maximum(shares / 3, _LEAST_TRUST), self._trust)
+            after = before
+        else:
+            agent.gains = proposal
+
+        self._compare(agent, after, trial(self._start_gains), rng)
+        self._tune_horizon(after, batch)
+        # One mode's curvature is too noisy to set σ by, so all modes share the mean.
+        H = np.einsum("maa,m->a", fit.H[0], ratio(fit.visits, fit.visits.sum())) / sigma**2
+        price = (_PRICE_FULL if critic.full.all() else _PRICE_FALLBACK) * before.step_cost()
+        self._tune_sigma(agent, H, fit.visits > 0, price)
+        return {
+            "cost": float(before.returns().mean()),
+            "sigma": float(np.median(sigma)),
+            "step_share": float(shares.max()),
+            "taken_back": worse,
+            "batch_size": episodes,
+            "horizon": horizon,
+            "discount": critic.discount,
+            "critic": critic.describe(),
+            "diverged": int(batch.episodes.diverged.sum()),
+            "skipped_modes": np.flatnonzero(fit.visits == 0).tolist(),
+        }
+
+    def _propose(self, fit: Advantage, trial: Trial, sigma: Array) -> Array:
+        """Set `_last_step` to the full step, and return the share of it to take in each mode."""
+        error = np.sqrt((np.linalg.eigvalsh(fit.H[1:]) ** 2).max(axis=2).mean(axis=0))
+        H = definite(fit.H[0] / sigma[:, :, None] / sigma[:, None, :], sigma, error[:, None])
+        # The best structured gains depend on χ, so it must be that of the gains without exploring.
+        chi = fit.moments if self._structure is None else trial.chi()
+        # The first of these is the step, and the others are samples of its error.
+        steps = np.array([full_step(L / sigma[:, :, None], H, chi, self._structure) for L in fit.L])
+        agreement = (H @ steps[0] @ fit.moments * self._last_step).sum(axis=(1, 2))
+        savings = np.vstack([agreement, saving(steps, H, fit.moments)])
+        if self._structure is not None and self._structure.shared:
+            savings[:] = (savings @ ratio(fit.visits, fit.visits.sum()))[:, None]
+        agreement, whole, noise = savings[0], savings[1], savings[2:].mean(axis=0)
+
+        # Steps that undo each other show overshoot, or noise that the fit cannot see.
+        raised = np.minimum(_TRUST_FACTOR * self._trust, 1.0)
+        lowered = np.maximum(self._trust / _TRUST_FACTOR, np.minimum(raised, _AVERAGING))
+        self._trust, self._last_step = np.where(agreement >= 0, raised, lowered), steps[0]
+        bearable = _BEARABLE * trial.step_cost()
+        least = _AVERAGING * ratio(bearable, bearable + _AVERAGING * noise)
+        shares = np.minimum(np.maximum(ratio(whole - noise, whole), least), self._trust)
+        return np.where(whole > 0, shares, 0.0)
+
+    def _tune_horizon(self, trial: Trial, batch: Batch) -> None:
+        """Make episodes outlast most of the cost, and reach the modes that few of them start in."""
+        horizon = max(trial.duration(), SHORTEST_HORIZON)
+        starts = np.bincount(batch.episodes.modes[0], minlength=len(batch.visits))
+        if starts.min() < starts.mean() / 10:
+            horizon = max(horizon, isqrt(batch.episodes.steps))
+        # What a critic cannot tell of the future has to be sampled.
+        if self._given.advantage in FROM_RETURNS:
+            horizon *= 4
+        elif not trial.critic.full.all():
+            horizon *= 2
+        self._horizon = min(horizon, escape_time(trial.episodes, batch.units))
+
+    def _compare(
+        self, agent: GainLearner, end: Trial, start: Trial, rng: np.random.Generator
+    ) -> None:
+        """Note what trials on one seed say of the gains and the start, by resampling episodes."""
+        weights = rng.dirichlet(np.full(len(end.returns()), _CONCENTRATION), 1 + RESAMPLINGS)
+        weights[0] = 1 / weights.shape[1]
+        discount, gamma = end.critic.discount, agent.gamma
+        first_discount = agent.history[0]["discount"] if agent.history else discount
+        ends = end.costs(gamma, weights, suspected=discount < gamma)
+        starts = start.costs(gamma, weights, suspected=first_discount < gamma)
+        worst = np.quantile(ratio(weights @ end.returns(), weights @ start.returns()), 0.95)
+        self._verdict = Costs(ends, np.isinf(ends)), Costs(starts, np.isinf(starts)), float(worst)
+
+    def _costs(self, agent: GainLearner) -> tuple[Costs, Costs, float] | None:
+        return self._verdict
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {name: getattr(self, f"_{name}") for name in _SAVED}
+
+    def restore(self, state: dict[str, Any], gains: Array) -> None:
+        super().restore(state, gains)
+        for name in _SAVED:
+            setattr(self, f"_{name}", checked_saved_array(getattr(self, f"_{name}"), name, state))
+
+
+def _natural_gradient(
+    name: str | None, batch: Batch, critic: Critic, rng: np.random.Generator
+) -> Advantage:
+    episodes = batch.episodes
+    if name in FROM_RETURNS:
+        # The returns of the last steps are cut short, so only the first half is used.
+        psi = from_returns(name, episodes.costs, critic.discount)
+        early = replace(episodes, lengths=np.minimum(episodes.lengths, (len(psi) + 1) // 2))
+        return fit_advantage(Batch(early, len(batch.rows)), psi, rng)
+    fit = fit_advantage(batch, from_critic(name, batch, critic), rng)
+    if name in FROM_FIT:
+        # A fitted Ψ hides the error of its own fit.
+        inner = fit_advantage(batch, from_critic(None, batch, critic), rng)
+        fit.L[1:] += inner.L[1:]
+        fit.H[1:] += inner.H[1:]
+    return fit
