@@ -29,7 +29,7 @@ LAYERS = {
         "moments rollouts",
     ],
     "mjls_agents": [
-        "quadratic sampling sb3 storage",
+        "estimates quadratic sampling sb3 storage",
         "identification learner",
         "gain_learner loading",
         "least_squares policy_gradient",

@@ -18,7 +18,7 @@ class ProjectedPG(NPG, kind="ProjectedPG"):
     """Policy gradient over gains that obey a mask, or are the same in every mode, or both.
 
     With `step_size` it is the paper's plain projected gradient, which tends to the gains that are
-    best *while exploring*. Without, it weights the gradient by the states of episodes without
+    best *while exploring*. Without, it weights the gradient by the states met without
     exploration, and so tends to a local optimum of the true cost.
 
     Args:
