@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
-from mjls_gym.catalog import published, sensing
+from mjls_gym.catalog import physical, published, sensing
 from mjls_gym.catalog.packet_loss import cart_pole
 from mjls_gym.catalog.random_systems import draw_system, random_system
 from mjls_gym.system import JumpSystem
@@ -41,5 +41,7 @@ CATALOG: dict[str, Entry] = {
         ("ackloss", sensing.acknowledged_loss, 8.0, "The cart-pole, a loss known only afterwards"),
         ("reversal", sensing.reversal, 1.0, "Oscillator whose actuator reverses unseen"),
         ("sensorloss", sensing.sensor_loss, 1.0, "Oscillator with one output, which drops out"),
+        ("oven", physical.oven, 70.0, "Slow and noisy oven whose door opens now and then"),
+        ("quadrotor", physical.quadrotor, 8.0, "Planar quadrotor with a rotor that rarely fails"),
     ]
 }

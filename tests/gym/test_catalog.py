@@ -20,6 +20,8 @@ FINGERPRINTS = {
     "ackloss": "f699bfee33ae34d7",
     "reversal": "121a52de159a8cab",
     "sensorloss": "9f34bee77420fb51",
+    "oven": "38208a276cabbe9b",
+    "quadrotor": "03fe3f4d16805857",
 }
 
 

@@ -26,8 +26,8 @@ def play(env, steps=5, action=0.01):
 
 
 def test_the_documented_ids_are_registered():
-    names = "ackloss dcmotor delayed large packetloss random reversal samuelson sensorloss small"
-    names += " solar structured"
+    names = "ackloss dcmotor delayed large oven packetloss quadrotor random reversal samuelson"
+    names += " sensorloss small solar structured"
     assert [f"MJLS-{name}-v0" for name in names.split()] == IDS
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,7 +16,7 @@ from mjls_bench.cli.options import (
     settings,
     with_env_options,
 )
-from mjls_bench.cli.output import Results, progress_display, say, with_json
+from mjls_bench.cli.output import Results, progress_display, say, show, with_json
 from mjls_bench.sweeps.agents import AGENTS, OUR_AGENTS, find_agent
 
 _DEFAULT_STEPS = 100_000
@@ -56,7 +57,7 @@ def train(
     overwrite: Overwrite = False,
     keywords: dict[str, Any],
 ) -> Results:
-    """Train a learner, save it, and give its exact gap to the optimum."""
+    """Train a learner, save it, and give its estimated cost and exact gap to the optimum."""
     import mjls_gym
     from mjls_agents import load_policy
     from mjls_bench.adapters.selection import make_adapter
@@ -101,6 +102,11 @@ def train(
     learner.save(out, overwrite=overwrite)
     say(f"{agent} took {learner.num_timesteps:,} steps in {seconds:.1f} s. It is saved in {out}.")
     results |= {"agent": agent, "steps": learner.num_timesteps, "seconds": seconds, "out": out}
+    if learner.estimated_cost is not None:
+        show("estimated cost", f"{learner.estimated_cost}, from its own data")
+        show("at the start", str(learner.estimated_start_cost))
+        results["estimated_cost"] = asdict(learner.estimated_cost)
+        results["estimated_start_cost"] = asdict(learner.estimated_start_cost)
     results |= controllers.show_score(system, learner)
     controllers.show_gains(learner.gains)
     action_limit.check_controller(system, learner, keywords)
