@@ -15,6 +15,8 @@ from mjls_gym.system import JumpSystem, check_system
 
 # The jump filter has settled once no variance changes by more than this share in a step.
 _SETTLED = 1e-11
+# Rows at the end of its table whose gains are all within this share of the last are left out.
+_SAME_GAIN = 1e-9
 # Every mode keeps this probability, so that it has a gain even at a time when it cannot occur.
 _LEAST_PROBABILITY = 1e-150
 # A covariance beyond this would overflow in the next products.
@@ -230,7 +232,12 @@ class JumpFilter(KalmanFilter):
             if max(change.max(), abs(following - law).max() - _SETTLED) <= 0 or ahead.max() > _HUGE:
                 break
             covariance, law = ahead, following
-        self.gains = np.array(gains)
+        table = np.array(gains)
+        # The gains can settle long before the covariances or the law of the mode do.
+        moving = (abs(table - table[-1]) > _SAME_GAIN * abs(table[-1])).any(axis=(1, 2, 3))
+        self.gains = np.concatenate(
+            [table[: np.flatnonzero(moving).max(initial=-1) + 1], table[-1:]]
+        )
         self.gains.flags.writeable = False
 
     def _gain(self, covariance: Array, modes: Array) -> Array:
