@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
@@ -48,13 +50,7 @@ def draw_trajectory(
     shades = _mode_colours(n_modes)
     for axes, label in ((above, "state"), (below, "action")):
         limits = axes.get_ylim()
-        axes.imshow(
-            shades[modes][None],
-            extent=(time[0], time[-1], 0, 1),
-            transform=axes.get_xaxis_transform(),
-            aspect="auto",
-            interpolation="nearest",
-        )
+        _draw_bands(axes, shades[modes], first_step)
         axes.set(xlim=(time[0], max(time[-1], time[0] + 10)), ylim=limits, ylabel=label)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         if legend:
@@ -64,16 +60,7 @@ def draw_trajectory(
                     Patch(facecolor=shade, edgecolor="0.6", label=f"mode {mode}")
                     for mode, shade in enumerate(shades)
                 ]
-            axes.legend(
-                handles=handles,
-                loc="upper left",
-                bbox_to_anchor=(1, 1),
-                frameon=False,
-                fontsize="small",
-                handlelength=1.2,
-                labelspacing=0.2,
-                borderaxespad=0.2,
-            )
+            _draw_legend(axes, handles)
     below.set_xlabel("step")
 
 
@@ -98,6 +85,58 @@ def draw_readings(
         )
         axes.plot(extent[:2], [extent[2]] * 2, transform=strip, color="0.6", linewidth=0.8)
     axes.set(xlim=xlim, ylim=(-reach, reach))
+
+
+def draw_estimates(axes: Axes, estimates: Array, *, legend: bool = True) -> None:
+    """Add `estimates`, (steps, states), as dashes over the states, unless those are too many."""
+    handles = axes.get_legend_handles_labels()[0]
+    if estimates.shape[1] <= len(_COLOURS):
+        for estimate, colour in zip(estimates.T, _COLOURS, strict=False):
+            axes.plot(estimate, "--", color=colour, linewidth=1)
+        handles.append(Line2D([], [], ls="--", color="0.25", linewidth=1, label="estimate"))
+    if legend:
+        output = Line2D([], [], ls="", marker=".", color="0.25", markersize=3, label="output")
+        _draw_legend(axes, [*handles, output])
+
+
+def draw_beliefs(axes: Axes, beliefs: Array, modes: Array, *, legend: bool = True) -> None:
+    """Draw `beliefs`, (steps, modes), on the bands of the true `modes`.
+
+    Two modes need one line. Of many modes, the belief in the true one is drawn.
+    """
+    count = beliefs.shape[1]
+    shown = {f"in mode {mode}": beliefs[:, mode] for mode in range(int(count == 2), count)}
+    if count > _MOST_MODES_NAMED:
+        shown = {"in the true mode": beliefs[np.arange(len(modes)), modes]}
+    _draw_bands(axes, _mode_colours(count)[modes], 0)
+    # Each line has the strong shade of its mode's band. Mode 0, on white, is a pale grey.
+    colours = ("0.65", *_COLOURS[::-1])[len(shown) == 1 :]
+    for (label, belief), colour in zip(shown.items(), colours, strict=False):
+        axes.stairs(belief, baseline=None, color=colour, linewidth=1.5, label=label)
+    axes.set(ylim=(-0.04, 1.04), xlabel="step", ylabel="belief")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    if legend:
+        _draw_legend(axes, axes.get_legend_handles_labels()[0])
+
+
+def _draw_bands(axes: Axes, shades: Array, first_step: int) -> None:
+    extent, height = (first_step, first_step + len(shades), 0, 1), axes.get_xaxis_transform()
+    axes.imshow(
+        shades[None], extent=extent, transform=height, aspect="auto", interpolation="nearest"
+    )
+
+
+def _draw_legend(axes: Axes, handles: list[Artist]) -> None:
+    axes.legend(
+        handles=handles,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize="small",
+        handlelength=1.2,
+        labelspacing=0.2,
+        borderaxespad=0.2,
+    )
 
 
 def _draw_signals(axes: Axes, time: Array, values: Array, symbol: str, *, held: bool) -> None:

@@ -17,7 +17,7 @@ from mjls_gym.files.interpretation import candidates
 from mjls_gym.files.interpretation.layout import Layout
 from mjls_gym.files.interpretation.names import GAINS_NAMES, may_be_used, normalised
 from mjls_gym.files.variables import Contents, Variable, list_labels
-from mjls_gym.system import JumpSystem, refuse_sensors
+from mjls_gym.system import JumpSystem, check_system
 
 GAINS_SUFFIXES = (".mat", ".json", ".csv")
 _FILTER_PREFIX = "filter_"
@@ -111,7 +111,7 @@ def load_gains(path: StrPath, system: JumpSystem) -> Array:
         system: The system that the gains are for. Only its sizes are used.
 
     Returns:
-        The gains, (modes, inputs, states).
+        The gains, in the system's `gains_shape`. With sensors they act on what is reported.
 
     Raises:
         ValueError: If `system` is no `JumpSystem`, or the file is damaged, too large or of a newer
@@ -134,8 +134,8 @@ def load_gains(path: StrPath, system: JumpSystem) -> Array:
         >>> gains.tolist()
         [[[0.25]], [[0.75]]]
     """
-    refuse_sensors(system, "A file of gains")
-    shape = (system.n_modes, system.n_inputs, system.n_states)
+    check_system(system)
+    shape = system.gains_shape
     with naming(path):
         if formats.file_format(path, GAINS_SUFFIXES) == ".csv":
             gains = _gains_in_table(Table(Path(path), known_column="mode"), *shape)
@@ -173,7 +173,7 @@ def _find_gains(contents: Contents) -> Variable:
         raise wrong_kind(contents.other_kind, "gains")
     if contents.exported and any(v.name.startswith(_FILTER_PREFIX) for v in variables):
         raise ValueError(
-            "its gains act on the estimate of a filter, and are no controller without it. "
+            "its gains act on the output of a filter, and are no controller without it. "
             "In Python, solve(system).controller is the whole controller."
         )
     best = candidates.without_leftovers(found, "K")

@@ -21,6 +21,7 @@ from mjls_gym.controllers.linear import LinearController
 from mjls_gym.files.errors import naming
 from mjls_gym.files.formats import file_format
 from mjls_gym.files.gains import GAINS_SUFFIXES, write_gains
+from mjls_gym.system import SENSOR_DESCRIPTIONS
 from mjls_gym.theory.closed_loop import close_loop, radius_bounds
 from mjls_gym.theory.reference import Reference, constrained_reference
 
@@ -67,8 +68,8 @@ def export_policy(
 
 
 def value_matrices(system: JumpSystem, gains: Array) -> Array | None:
-    """P of the loop under `gains`, or None if they do not stabilise."""
-    loop = close_loop(system, gains)
+    """P of the loop under `gains`, or None if they do not stabilise or act on sensors."""
+    loop = close_loop(system, gains) if system.fully_observed else None
     return None if loop is None else loop.P
 
 
@@ -87,7 +88,8 @@ def show_system(name: str, system: JumpSystem) -> Results:
     counts = ", ".join(f"{number} {word}{'s' * (number != 1)}" for number, word in sizes)
     noise = f"noise {system.noise:g}" if isinstance(system.noise, float) else "a noise matrix"
     noise = noise if np.any(system.noise) else "no noise"
-    say(f"{one_line(name)}: {counts}; gamma {system.gamma:g}, {noise}")
+    sensor = "" if system.fully_observed else f"; {SENSOR_DESCRIPTIONS[system.sensor_kind]}"
+    say(f"{one_line(name)}: {counts}; gamma {system.gamma:g}, {noise}{sensor}")
     return {"name": name, **{f"{word}s": number for number, word in sizes}, "gamma": system.gamma}
 
 
@@ -103,18 +105,21 @@ def show_stability(system: JumpSystem, gains: Array | None = None) -> Results:
     return {"spectral_radius": radius.value, "mean_square_stable": stable}
 
 
-def show_gains(gains: Array) -> None:
+def show_gains(gains: Array, name: str = "K") -> None:
     modes, inputs, states = gains.shape
     if modes * inputs > _MOST_ROWS_SHOWN or states > _MOST_STATES_SHOWN:
-        show("gains", f"{modes} matrices of {inputs}×{states}: --export FILE writes them")
+        show(
+            "gains" if name == "K" else name,
+            f"{modes} matrices of {inputs}×{states}: --export FILE writes them",
+        )
         return
     for first in range(0, states, _COLUMNS):
         columns = range(first, min(first + _COLUMNS, states))
-        if states > _COLUMNS:
+        if states > _COLUMNS and name in ("K", "G"):
             print(" " * 15 + "".join(f"{f'x{column}':>13}" for column in columns))
         for mode, row in np.ndindex(modes, inputs):
             numbers = "".join(f"{value + 0.0:>13.6g}" for value in gains[mode, row, columns])
-            print(f"  {'' if row else f'K, mode {mode}':<13}{numbers}")
+            print(f"  {'' if row else f'{name}, mode {mode}':<13}{numbers}")
 
 
 def show_average_cost(system: JumpSystem, gains: Array) -> Results:

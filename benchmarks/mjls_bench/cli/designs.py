@@ -26,10 +26,12 @@ def show_zero_gain(system: JumpSystem) -> Results:
 
 def show_optimum(system: JumpSystem) -> Results:
     optimum = mjls_gym.solve(system)
-    print("\nThe optimum, u = -K x")
+    late = "" if system.fully_observed else ", with K of the reported mode, the previous one"
+    print(f"\nThe optimum, u = -K x{late}")
     results = _show_loop(system, optimum.gains, optimum.cost)
     show("Riccati residual", f"{optimum.residual:.1e}")
     show_gains(optimum.gains)
+    results["reference"] = optimum.reference
     return results | {"residual": optimum.residual, "gains": optimum.gains, "P": optimum.P}
 
 

@@ -38,6 +38,7 @@ def simulate(
     """Plot a saved agent beside the optimal controller and zero gain.
 
     All three get the same start, modes and noise. Without AGENT, only the other two are drawn.
+    With sensors, a filter's estimate or belief is drawn over the true state or mode.
     """
     import numpy as np
 
@@ -60,8 +61,9 @@ def simulate(
     problem = open_problem(env, **keywords)
     system = problem.system
     policies = {} if agent is None else {"agent": load_policy(agent, system)}
-    policies["optimal"] = mjls_gym.solve(system).gains
-    policies["zero gain"] = np.zeros_like(policies["optimal"])
+    best = mjls_gym.solve(system)
+    policies["optimal" if best.reference == "optimum" else "Bayes filter"] = best
+    policies["zero gain"] = np.zeros(system.gains_shape)
     limit = problem.env.get_wrapper_attr("state_limit")
     start = None if x0 is None else np.array(_first_state(x0, system.n_states))
     if start is not None and "state_limit" not in keywords:
@@ -82,7 +84,7 @@ def simulate(
             if suffix == ".csv":
                 write_csv(file, episode_table(episodes))
             else:
-                figure = episode_figure(episodes, system.n_modes, f"{title}, seed {seed}")
+                figure = episode_figure(episodes, system, f"{title}, seed {seed}")
                 figure.savefig(file, format=suffix[1:])
         say(f"The {'trajectories are in' if suffix == '.csv' else 'figure is'} {path}.")
 

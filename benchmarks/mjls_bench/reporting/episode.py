@@ -14,7 +14,8 @@ from mjls_bench.reporting.text import one_line
 from mjls_gym import JumpSystem
 from mjls_gym.arrays import Array
 from mjls_gym.controllers import as_controller
-from mjls_gym.envs.drawing import draw_trajectory
+from mjls_gym.envs.drawing import draw_beliefs, draw_estimates, draw_readings, draw_trajectory
+from mjls_gym.filters import KalmanFilter, ModeFilter
 from mjls_gym.simulation.stepping import Stepper
 
 # A panel whose signals reach this many times the least of its row gets a scale of its own.
@@ -23,7 +24,11 @@ _SAME_SCALE = 10
 
 @dataclass(frozen=True)
 class Episode:
-    """`x` and `modes` have a row more than `actions` and `stage_costs`. Divergence ends it."""
+    """`x` and `modes` have a row more than `actions` and `stage_costs`. Divergence ends it.
+
+    `sensed` has what the sensors add, by its name in the table and with a row for each of `x`: the
+    "report", the outputs "y", and a filter's "belief" or "estimate".
+    """
 
     x: Array
     modes: Array
@@ -31,6 +36,7 @@ class Episode:
     stage_costs: Array
     cost: float
     diverged: bool
+    sensed: dict[str, Array]
 
     @property
     def outcome(self) -> str:
@@ -53,19 +59,44 @@ def run_episode(
     controller = as_controller(policy, system)
     controller.start(1)
     x, modes = [stepper.x[0].copy()], [stepper.modes[0]]
+    outputs, reports = [stepper.outputs[0].copy()], [stepper.reports[0]]
     actions, costs = [], []
     for _ in range(steps):
-        actions.append(controller.act({"x": stepper.x.copy(), "mode": stepper.modes.copy()})[0])
+        actions.append(
+            controller.act({"x": stepper.outputs.copy(), "mode": stepper.reports.copy()})[0]
+        )
         diverged = stepper.step(actions[-1][None], rng)
         costs.append(0.0 - stepper.rewards[0])
         x.append(stepper.x[0].copy())
         modes.append(stepper.modes[0])
+        outputs.append(stepper.outputs[0].copy())
+        reports.append(stepper.reports[0])
         if diverged:
             break
     cost = float(system.gamma ** np.arange(len(costs)) @ costs)
+    sensed = _sensed(system, np.array(outputs), np.array(actions), np.array(reports))
     return Episode(
-        np.array(x), np.array(modes), np.array(actions), np.array(costs), cost, bool(diverged)
+        np.array(x),
+        np.array(modes),
+        np.array(actions),
+        np.array(costs),
+        cost,
+        bool(diverged),
+        sensed,
     )
+
+
+def _sensed(system: JumpSystem, outputs: Array, actions: Array, reports: Array) -> dict[str, Array]:
+    """The filter runs on the episode's data, whether or not the policy has one."""
+    if system.state_sensor is not None:
+        return {
+            "y": outputs,
+            "estimate": KalmanFilter(system).run(outputs, actions, reports).estimates,
+        }
+    sensed = {"report": reports} if system.sensor_kind in ("delayed", "detector") else {}
+    if system.sensor_kind in ("hidden", "detector"):
+        sensed["belief"] = ModeFilter(system).run(outputs, actions, reports).beliefs
+    return sensed
 
 
 def episode_table(episodes: Mapping[str, Episode]) -> Iterator[list[object]]:
@@ -79,32 +110,63 @@ def episode_table(episodes: Mapping[str, Episode]) -> Iterator[list[object]]:
         *(f"x{i}" for i in states),
         *(f"u{i}" for i in inputs),
         "cost",
+        *(
+            name if values.ndim == 1 else f"{name}{i}"
+            for name, values in first.sensed.items()
+            for i in range(values[0].size)
+        ),
     ]
     for name, episode in episodes.items():
         acted = (np.column_stack([episode.actions, episode.stage_costs]) + 0.0).tolist()
         for step, rest in enumerate([*acted, [""] * len(acted[0])]):
-            yield [name, step, episode.modes[step], *episode.x[step].tolist(), *rest]
+            sensed = (
+                v for values in episode.sensed.values() for v in values[step].ravel().tolist()
+            )
+            yield [name, step, episode.modes[step], *episode.x[step].tolist(), *rest, *sensed]
 
 
-def episode_figure(episodes: Mapping[str, Episode], n_modes: int, title: str) -> Figure:
+def episode_figure(episodes: Mapping[str, Episode], system: JumpSystem, title: str) -> Figure:
     """A column for each episode. Panels in a row share a scale, unless one would dwarf the rest."""
-    figure = Figure(figsize=(1.4 + 3.4 * len(episodes), 5.2), dpi=130, layout="constrained")
+    rows = 2 + ("belief" in next(iter(episodes.values())).sensed)
+    figure = Figure(
+        figsize=(1.4 + 3.4 * len(episodes), 2.0 + 1.6 * rows), dpi=130, layout="constrained"
+    )
     make_legible(figure.suptitle(one_line(title)))
-    grid = figure.subplots(2, len(episodes), squeeze=False)
+    grid = figure.subplots(rows, len(episodes), squeeze=False)
     for column, (name, episode) in enumerate(episodes.items()):
-        above, below = grid[:, column]
+        above, below = grid[:2, column]
         last = column == len(episodes) - 1
         draw_trajectory(
-            above, below, episode.x, episode.actions, episode.modes, n_modes=n_modes, legend=last
+            above,
+            below,
+            episode.x,
+            episode.actions,
+            episode.modes,
+            n_modes=system.n_modes,
+            legend=last,
         )
+        sensed = episode.sensed
+        draw_readings(
+            above, system, sensed.get("y", episode.x), sensed.get("report", episode.modes)
+        )
+        if "estimate" in sensed:
+            draw_estimates(above, sensed["estimate"], legend=last)
+        if "belief" in sensed:
+            below.set_xlabel("")
+            draw_beliefs(grid[2, column], sensed["belief"], episode.modes, legend=last)
         above.set_title(f"{name}\n{episode.outcome}", fontsize="medium")
     end = max(axes.get_xlim()[1] for axes in grid.flat)
-    for row, field in zip(grid, ("x", "actions"), strict=True):
-        reach = np.array([abs(getattr(episode, field)).max() for episode in episodes.values()])
+    for axes in grid.flat:
+        axes.set_xlim(0, end)
+    states = [
+        [e.x, *(e.sensed.get(key, e.x) for key in ("y", "estimate"))] for e in episodes.values()
+    ]
+    actions = [[episode.actions] for episode in episodes.values()]
+    for row, panels in zip(grid, (states, actions), strict=False):
+        reach = np.array([max(abs(signal).max() for signal in panel) for panel in panels])
         alike = reach <= _SAME_SCALE * min(reach[reach > 0], default=0)
         common = 1.08 * (reach[alike].max() or 1.0)
         for axes, shares in zip(row, alike, strict=True):
-            axes.set_xlim(0, end)
             if shares:
                 axes.set_ylim(-common, common)
             else:
