@@ -22,7 +22,7 @@ from mjls_gym.theory.probing import SampledGap, best_probe, sampled_gap
 from mjls_gym.theory.solution import Solution
 
 # A sampled cost whose standard error is a larger share of it rests on a few bad episodes.
-_UNRELIABLE = 0.05
+_UNRELIABLE = 0.02
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -67,7 +67,8 @@ def error_cost(
             plant = JumpSystem(system.A, G, Q, R, system.transition, gamma=system.gamma)
             if (loop := close_loop(plant, errors.C)) is None:
                 return None
-        ahead, M = expected(jumps, loop.P if last else P[t + 1]), system.A - G @ errors.C
+            P[t] = loop.P
+        ahead, M = expected(jumps, P[t if last else t + 1]), system.A - G @ errors.C
         P[t] = Q + transposed(M) @ ahead @ M
         if system.gamma < 1:  # Otherwise there is no noise, or the cost is infinite anyway.
             noise = weights * (L @ errors.V @ transposed(L))

@@ -174,7 +174,7 @@ def test_controllers_meet_the_same_modes_and_noise():
     assert np.array_equal(episodes["a"].modes, episodes["b"].modes)
     assert noises[0] == pytest.approx(noises[1])
     assert noises[0].std() == pytest.approx(0.1, rel=0.3)
-    left, right, *_ = episode_figure(episodes, 2, "").axes
+    left, right, *_ = episode_figure(episodes, system, "").axes
     assert left.get_ylim() == right.get_ylim()
 
 

@@ -153,10 +153,12 @@ def test_the_kalman_filter_agrees_with_filterpy():
         peer.predict(u[t], B=system.B[i], F=system.A[i], Q=H[i] @ H[i].T)
 
 
-def test_both_state_filters_have_the_published_error():
+def test_the_state_filters_errors_on_a_published_example():
     """E. F. Costa and B. de Saporta, IEEE TAC, doi 10.1109/TAC.2017.2692180, Table I.
 
-    The paper does not give the start. With a uniform mode and covariance I, its figure is met.
+    The paper does not give the start. With a uniform mode and covariance I, its figure for the
+    jump filter is met. For the Kalman filter it prints 0.6618, while a plain sum over all 4¹⁰
+    mode paths gives the figure below.
     """
     corners = [(-0.405, 0.81), (-0.2673, 1.134), (-0.81, 0.972), (-0.1863, 0.891)]
     A, chain = np.array([[[0, a], [0.81, b]] for a, b in corners]), [
@@ -166,8 +168,14 @@ def test_both_state_filters_have_the_published_error():
         A, [0, 0], np.eye(2), 1, chain,
         noise=[[0.5], [0]], initial_covariance=1, state_sensor=[[1, 0]], sensor_noise=1,
     )  # fmt: skip
+    law, moments = system.initial_mode, np.eye(2) * system.initial_mode[:, None, None]
+    for L in A @ JumpFilter(system).gains[:10]:
+        M, noise = A - L @ system.state_sensor, np.diag([0.25, 0]) + L @ L.swapaxes(1, 2)
+        moments = M @ moments @ M.swapaxes(1, 2) + law[:, None, None] * noise
+        law, moments = law @ chain, np.tensordot(chain, moments, (0, 0))
+    assert moments.sum(axis=0).trace() == pytest.approx(0.6699, abs=1e-4)
     y, u, modes, *_ = logged(system, 20_000, 10)
-    for kind, published in [(JumpFilter, 0.6699), (KalmanFilter, 0.6618)]:
+    for kind, published in [(JumpFilter, 0.6699), (KalmanFilter, 0.666981)]:
         last, after = A[modes[:, -1]], kind(system).run(y, u, modes).covariances[:, -1]
         squares = (last @ after * last).sum(axis=(1, 2)) + 0.25
         assert squares.mean() == pytest.approx(published, abs=3 * squares.std() / 20_000**0.5)

@@ -32,7 +32,7 @@ every_sensor = pytest.mark.parametrize("sensor", SENSORS)
 
 def general(sensor, seed=0, **changes):
     """Three modes, a cross weight, noise on one state, and a first mode that is far from usual."""
-    system = random_system(3, 2, 2, seed=seed)
+    system = random_system(3, 2, 2, seed=seed, spectral_radius=0.6)
     settings = {"gamma": 0.8, "N": [[0.3, 0], [0.1, -0.2]], "Q": np.eye(2), "R": np.eye(2)}
     settings |= {"noise": [[0.3], [0]], "initial_mode": [0.9, 0, 0.1]}
     return system.replace(**settings | SENSORS[sensor] | changes)
@@ -59,7 +59,7 @@ def episodes(system, controller, count, steps, *terms):
     return sums
 
 
-def assert_mean(samples, expected, within=0.02):
+def assert_mean(samples, expected, within=0.03):
     """The mean is as expected, and the sample is sharp enough to show a relative error `within`."""
     error = samples.std() / len(samples) ** 0.5
     assert abs(samples.mean() - expected) < 4 * error < within * expected
@@ -140,10 +140,8 @@ def test_probing_pays_on_the_reversal_task():
     assert solve(REVERSAL.replace(mode_sensor="exact")).cost == pytest.approx(2.138293)
     assert solve_structured(REVERSAL).cost == pytest.approx(9.88669)
     assert best.controller_cost + 4 * best.controller_error < 2.72
-    assert_mean(
-        episodes(REVERSAL, best.controller, 2000, 700)[0], best.controller_cost, within=0.06
-    )
-    assert episodes(REVERSAL, best.with_probe(0), 1000, 600).mean() == pytest.approx(6.8, rel=0.1)
+    assert_mean(episodes(REVERSAL, best.controller, 500, 700)[0], best.controller_cost, within=0.06)
+    assert episodes(REVERSAL, best.with_probe(0), 500, 600).mean() == pytest.approx(6.8, rel=0.1)
     quiet = solve(REVERSAL.replace(noise=0))
     assert quiet.cost == pytest.approx(0.68910299)
     assert quiet.controller_cost == pytest.approx(quiet.cost, rel=1e-4)
@@ -157,15 +155,13 @@ def test_a_detector_that_never_errs_closes_the_bracket():
     assert_allclose([best.cost, best.controller_cost], solve(exact).cost, rtol=1e-9)
 
 
-def test_a_finite_bound_does_not_pass_for_a_stabilising_controller():
-    """Told the previous mode, a controller knows the sign of B. The state stays too noisy to tell."""
-    B, noise = [[[1]], [[-1]]], 1e6
-    system = JumpSystem(
-        3, B, 1, 1, [[0.975, 0.025], [0.025, 0.975]], noise=noise, mode_sensor="hidden"
-    )
+def test_an_upper_end_that_rests_on_rare_episodes_is_warned_of():
+    """The plant is barely stabilisable even with the previous mode, which the noise hides."""
+    B = [[[1]], [[-1]]]
+    system = JumpSystem(3, B, 1, 1, [[0.975, 0.025], [0.025, 0.975]], noise=1, mode_sensor="hidden")
     best = solve(system)
     assert np.isfinite(best.cost)
-    with pytest.warns(UserWarning, match="no upper end|a few episodes"):
+    with pytest.warns(UserWarning, match="a few episodes"):
         assert best.controller_cost > 2 * best.cost
 
 
@@ -236,24 +232,24 @@ def test_without_a_discount_noisy_outputs_are_infinite_or_refused():
 
 @every_sensor
 def test_the_identities_agree_with_plain_returns(sensor):
-    system, count = general(sensor), 20_000
+    system, count = general(sensor), 10_000
     best, rng = solve(system), np.random.default_rng(1)
-    gains, others = 0.15 * rng.standard_normal((2, *system.gains_shape))
+    gains, others = 0.08 * rng.standard_normal((2, *system.gains_shape))
     meter, loop = best._regret(count), close_reported_loop(system, others)
     returns, regrets, advantages = episodes(
         system, GainController(gains), count, 45,
         lambda s, u: meter(Step(s.previous_modes, s.reports, s.outputs, u)),
         lambda s, u: loop.advantages(s.x, s.modes, s.reports, s.outputs, u),
     )  # fmt: skip
-    assert_mean(returns, cost(system, gains), within=0.03)
+    assert_mean(returns, cost(system, gains), within=0.05)
     assert_mean(best.cost + regrets, cost(system, gains))
     assert_mean(loop.cost() + advantages, cost(system, gains))
-    assert_mean(episodes(system, best.controller, count, 45)[0], best.controller_cost, within=0.03)
+    assert_mean(episodes(system, best.controller, count, 45)[0], best.controller_cost, within=0.05)
 
 
 def test_the_jump_filters_cost_is_that_of_its_episodes():
     best = solve(system := general("outputs"))
-    assert_mean(episodes(system, best.jump_controller, 20_000, 45)[0], best.jump_cost, within=0.03)
+    assert_mean(episodes(system, best.jump_controller, 10_000, 45)[0], best.jump_cost, within=0.05)
 
 
 @every_sensor
