@@ -23,7 +23,7 @@ from mjls_gym.files.variables import ModeAxis
 from mjls_gym.system import JumpSystem, refuse_sensors
 from mjls_gym.theory.abscissa import bound_abscissa
 from mjls_gym.theory.closed_loop import as_gains, radius_bounds, trusted_value
-from mjls_gym.theory.moments import MomentOperator
+from mjls_gym.theory.moments import EPSILON, MomentOperator
 from mjls_gym.theory.radius import MARGIN, RADIUS_TOLERANCE, Radius, bound_radius
 
 
@@ -56,7 +56,7 @@ def mean_square_stability(
     """Whether E|x|² tends to 0, for the plant alone or under u = −gains[mode] @ x.
 
     Only A and the chain are needed, and B if there are gains. A chain given as rates means
-    continuous time, which is treated exactly, without sampling. Each verdict is proved by a
+    continuous time, which is treated exactly, without sampling. The verdict is proved by a
     Lyapunov certificate. A system on the boundary to round-off, such as an integrator, is unstable.
 
     Args:
@@ -147,11 +147,40 @@ def judge(plant: Plant, gains: ArrayLike | None) -> Stability:
 def _in_discrete_time(system: JumpSystem, K: Array | None) -> Stability:
     stable, radius = _verdict(partial(radius_bounds, system, K))
     loops = (_never_left(system, K, mode) for mode in range(system.n_modes))
-    verdicts, radii = zip(*(_verdict(partial(bound_radius, loop)) for loop in loops), strict=True)
-    # The second moment of a mode that is never left grows with the square of its eigenvalue.
-    mode_radii = np.sqrt([each.value for each in radii])
+    verdicts, radii = zip(*map(_mode_radius, loops), strict=True)
     bounds = radius.lower, radius.upper
-    return Stability(stable, trusted_value(radius), None, bounds, verdicts, mode_radii=mode_radii)
+    return Stability(stable, trusted_value(radius), None, bounds, verdicts, np.array(radii))
+
+
+def _mode_radius(loop: MomentOperator) -> tuple[bool | None, float]:
+    poles, error = _poles(loop)
+    largest = float(abs(poles).max())
+    if len(loop.M) == 1 and error < min(RADIUS_TOLERANCE, abs(largest - 1)):
+        return largest < 1, largest
+    stable, radius = _verdict(partial(bound_radius, loop))
+    return stable, math.sqrt(radius.value)  # The second moment grows with the pole's square.
+
+
+def _mode_abscissa(loop: MomentOperator) -> tuple[bool | None, float]:
+    poles, error = _poles(loop)
+    rightmost = float(poles.real.max())
+    if error < RADIUS_TOLERANCE * abs(rightmost):
+        return rightmost < 0, rightmost
+    abscissa = bound_abscissa(loop)
+    return abscissa.stable, abscissa.value / 2
+
+
+def _poles(loop: MomentOperator) -> tuple[Array, float]:
+    """The eigenvalues of a loop's first matrix, and the Bauer-Fike bound on their error.
+
+    Where that bound is small it saves the certificates, which cost forty times as much.
+    """
+    with np.errstate(all="ignore"):
+        round_off = len(loop.M[0]) * EPSILON * np.sqrt(loop.squared_terms[0].sum())
+        if not np.isfinite(round_off):
+            return np.array([np.inf]), np.inf
+        poles, vectors = np.linalg.eig(loop.M[0])
+        return poles, float(np.linalg.cond(vectors) * round_off)
 
 
 def _never_left(system: JumpSystem, K: Array | None, mode: int) -> MomentOperator:
@@ -180,10 +209,9 @@ def _in_continuous_time(system: JumpSystem, K: Array | None, rates: Array) -> St
     A, B = system.A, system.B
     K = np.zeros_like(B).swapaxes(1, 2) if K is None else K
     whole = bound_abscissa(MomentOperator.of_feedback(A, B, K, rates))
-    modes = [
-        bound_abscissa(MomentOperator.of_feedback(A[[i]], B[[i]], K[[i]], np.zeros((1, 1))))
-        for i in range(len(A))
-    ]
+    alone = np.zeros((1, 1))
+    loops = (MomentOperator.of_feedback(A[[i]], B[[i]], K[[i]], alone) for i in range(len(A)))
+    verdicts, abscissas = zip(*map(_mode_abscissa, loops), strict=True)
     if not whole.accurate:
         warnings.warn(
             f"The abscissa {whole.value:.9g} is ill-conditioned: it is proved only to lie between "
@@ -195,6 +223,6 @@ def _in_continuous_time(system: JumpSystem, K: Array | None, rates: Array) -> St
         math.exp(whole.value) if whole.value < math.log(np.finfo(float).max) else math.inf,
         whole.value,
         (whole.lower, whole.upper),
-        tuple(mode.stable for mode in modes),
-        mode_abscissas=np.array([mode.value / 2 for mode in modes]),
+        verdicts,
+        mode_abscissas=np.array(abscissas),
     )

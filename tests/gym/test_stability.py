@@ -94,7 +94,11 @@ def test_the_iterative_estimate_of_large_systems(monkeypatch):
 def test_a_repeated_pole_in_companion_form():
     A = companion(np.poly(-np.ones(8)))
     assert abs(np.linalg.eigvals(A).real.max() + 1) > 1e-3
-    assert mean_square_stability({"A": A, "rates": SWITCH}).abscissa == pytest.approx(-2, rel=1e-7)
+    result = mean_square_stability({"A": A, "rates": SWITCH})
+    assert [result.abscissa, *result.mode_abscissas] == pytest.approx([-2, -1, -1], rel=1e-7)
+    sampled = mean_square_stability({"A": companion(np.poly(np.full(8, 1 - 2**-6)))})
+    assert sampled.mode_stable == (True,)
+    assert sampled.mode_radii == pytest.approx([1 - 2**-6], rel=1e-7)
 
 
 @pytest.mark.parametrize("growth", [-1e-7, 1e-7])
