@@ -12,6 +12,7 @@ from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 
+from mjls_gym.advice import arguments_spelled
 from mjls_gym.arrays import Array, count, positive, real_array
 from mjls_gym.atomic import StrPath
 from mjls_gym.envs.history import History, history_bounds
@@ -253,7 +254,9 @@ def _as_system(system: object) -> JumpSystem:
     if isinstance(system, JumpSystem):
         return system
     if isinstance(system, str | os.PathLike):
-        return load_system(system)
+        # An environment has no options for reading, so advice must go through load_system.
+        with arguments_spelled("system=mjls_gym.load_system(path, {}={!r})".format):
+            return load_system(system)
     if isinstance(system, Mapping):  # As a spec holds it once it has been written as JSON.
         try:
             return JumpSystem(**system)

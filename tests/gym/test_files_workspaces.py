@@ -8,6 +8,7 @@ import tracemalloc
 import warnings
 import zlib
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import scipy.sparse
@@ -296,6 +297,13 @@ def test_a_period_says_that_a_file_is_in_continuous_time(tmp_path):
     assert load_system(write(tmp_path, ".mat", both), period=0.01) == SAMPLED
     with pytest.raises(ValueError, match=r"discrete time already. Leave out period=0\.01"):
         load_system(write(tmp_path, ".mat", LAST), period=0.01)
+
+
+def test_an_environment_advises_only_what_it_takes(tmp_path):
+    path = write(tmp_path, ".mat", MATRICES | {"rates": RATES})
+    with pytest.raises(ValueError, match=r"system=mjls_gym.load_system\(path, period=0.01\)"):
+        gym.make("MJLS-v0", system=path)
+    assert gym.make("MJLS-v0", system=load_system(path, period=0.01)).unwrapped.system == SAMPLED
 
 
 def test_gamma_in_continuous_time_is_for_one_period(tmp_path):

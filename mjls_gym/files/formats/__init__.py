@@ -79,8 +79,8 @@ def read_variables(path: StrPath, kind: str, wanted: Wanted) -> Contents:
             raise ValueError(f"its format version is missing or broken. The newest is {VERSION}.")
         if version not in range(1, VERSION + 1):
             raise too_new(f"{version:g}", VERSION)
-    if stated := variables.pop("mode_axis", None):
-        axes = [axis for axis in chosen.mode_axes if axis == stated.text.lower()]
+    if (stated := variables.pop("mode_axis", None)) and not stated.empty:
+        axes = [axis for axis in chosen.mode_axes if axis == stated.text.strip().lower()]
         if not axes:
             raise ValueError('mode_axis must be the text "first" or "last".')
     return Contents(variables, axes, chosen.hand_written, exported, next(iter(versions), None))

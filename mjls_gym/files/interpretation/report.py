@@ -10,7 +10,7 @@ _MAX_LISTED = 30
 _HINTS = {
     "x0 xinit initialstate": "The start is random: see initial_box and initial_covariance.",
     "w qn qw sigmaw noisecov noisecovariance": (
-        "If it is the covariance of the noise, give its Cholesky factor as noise."
+        "If it is the covariance of the noise, give its lower Cholesky factor as noise."
     ),
     "horizon": "A horizon is an argument of solve_finite, or the option --horizon of `mjls solve`.",
     "xref yref ref setpoint": "To follow a reference, build the system with tracking_system.",
