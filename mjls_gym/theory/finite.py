@@ -16,7 +16,7 @@ from mjls_gym.system import JumpSystem, refuse_sensors
 from mjls_gym.theory.lyapunov import ACCURACY
 from mjls_gym.theory.moments import diagonals, expected, symmetric, transposed
 
-# Either limit is about a minute's work: the steps of a small system, or the multiplications of a
+# Either limit is under a minute's work: the steps of a small system, or the multiplications of a
 # large one.
 _MOST_STEPS, _MOST_OPERATIONS = 200_000, 1e11
 # With a unit diagonal, eigenvalues of the curvature below this share of the largest are round-off.
@@ -134,11 +134,12 @@ def _minimiser(H: Array, G: Array) -> Array:
 
 
 def _gain_error(system: JumpSystem, gains: Array, other: Array) -> float:
-    """The relative difference in their effect on the state. Under a singular R it may be free."""
+    """Their relative difference, each input weighted by its effect. A singular R may free it."""
     if system._idle_inputs is not None:
         return 0.0
-    size = max(abs(system.B @ gains).max(), _NEGLIGIBLE_FEEDBACK * abs(system.A).max())
-    return float(abs(system.B @ (gains - other)).max() / size) if size else 0.0
+    effect = abs(system.B)
+    size = max((effect @ abs(gains)).max(), _NEGLIGIBLE_FEEDBACK * abs(system.A).max())
+    return float((effect @ abs(gains - other)).max() / size) if size else 0.0
 
 
 def _check_horizon(horizon: int, modes: int, states: int, inputs: int) -> None:

@@ -86,6 +86,9 @@ def test_a_finite_horizon_needs_no_stabilisable_system_and_says_when_digits_run_
     hidden = JumpSystem(turn @ np.diag([2, 0.5]) @ turn.T, turn[:, 1], np.eye(2), 1, 1)
     with pytest.warns(UserWarning, match="relative error"):
         solve_finite(hidden, 25)
+    redundant = JumpSystem(1.3, [[0.7, 1.1]], 1, 1e-13 * np.eye(2), 1)
+    with pytest.warns(UserWarning, match="relative error"):
+        solve_finite(redundant, 10)
 
 
 @pytest.mark.parametrize(

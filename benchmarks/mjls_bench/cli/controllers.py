@@ -179,7 +179,7 @@ def reference_or_warning(system: JumpSystem, subject: Any) -> Reference | None:
     try:
         return constrained_reference(system, subject)
     except ValueError as error:
-        warnings.warn(str(error), stacklevel=2)
+        warnings.warn(f"The best constrained gains were not found. {error}", stacklevel=2)
         return None
 
 

@@ -66,5 +66,5 @@ def _show_loop(system: JumpSystem, gains: Array, cost: float) -> Results:
             show("", f"apart from {names}, which no input can move, the loop is {stable}")
     if math.isinf(cost) and results["mean_square_stable"]:
         return results | show_average_cost(system, gains)
-    show("cost", f"{cost:.11g}" if math.isfinite(cost) else "infinite: the loop is unstable")
+    show("cost", f"{cost:.11g}" if math.isfinite(cost) else "infinite")
     return results

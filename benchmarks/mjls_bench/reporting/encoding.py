@@ -9,7 +9,17 @@ import unicodedata
 # The name of the error handler, for `str.encode` and for streams.
 SPELL_OUT = "mjls-spell-out"
 
-_SPELLINGS = {"∞": "inf", "–": "-", "−": "-", "×": "x", "±": "+/-", "†": "+", "‡": "*", "…": "..."}
+_SPELLINGS = {
+    "∞": "inf",
+    "–": "-",
+    "−": "-",
+    "×": "x",
+    "±": "+/-",
+    "≥": ">=",
+    "†": "+",
+    "‡": "*",
+    "…": "...",
+}
 
 
 def _spelling(character: str) -> str:

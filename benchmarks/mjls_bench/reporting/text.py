@@ -22,9 +22,8 @@ Table = list[list[str]]
 
 # A file's name may have 255 bytes, and a letter up to four.
 _STEM_LETTERS, _STEM_BYTES = 60, 150
-# The first column of a wide table is narrowed, but to no less than the first width. If that is not
-# enough, it gets the second, which holds every built-in agent's name, and the table is split.
-_NARROWEST_LABELS, _USUAL_LABELS = 15, 24
+# In a wide table a name up to this long, as every built-in agent's is, stays beside its numbers.
+_USUAL_LABELS = 24
 
 
 def short_count(number: int) -> str:
@@ -84,7 +83,7 @@ def print_table(table: Table, *, dim_after: int | None = None) -> None:
     room = Console().width
     gap = 2 if sum(widths) + 2 * (len(widths) - 1) <= room else 1
     left = room - sum(gap + width for width in widths[1:])
-    labels = min(widths[0], left if left >= _NARROWEST_LABELS else _USUAL_LABELS)
+    labels = min(widths[0], max(left, _USUAL_LABELS))
     blocks: list[list[int]] = [[]]
     for column in range(1, len(widths)):
         if blocks[-1] and labels + sum(gap + widths[c] for c in (*blocks[-1], column)) > room:
