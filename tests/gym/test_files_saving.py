@@ -157,5 +157,5 @@ def test_a_design_is_read_as_gains_only_if_they_are_the_whole_controller(suffix,
         write_gains(GAINS, path, {"filter_gain": SYSTEM.B}, overwrite=True)
         load_gains(path, SYSTEM)
 
-    with pytest.raises(ValueError, match=r"cannot hold the filter|estimate of a filter"):
+    with pytest.raises(ValueError, match=r"cannot hold the filter|output of a filter"):
         with_filter()
