@@ -18,7 +18,7 @@ from scipy.special import stdtrit
 from mjls_gym.arrays import Array
 from mjls_gym.evaluation.linearity import TOLERANCE
 from mjls_gym.evaluation.sampling import Sample, Sampler
-from mjls_gym.evaluation.stress import has_heavy_tail, stress_test
+from mjls_gym.evaluation.stress import has_heavy_tail, stress_test, unstable_stays
 from mjls_gym.evaluation.surrogate import (
     advantages,
     close_affine_loop,
@@ -46,6 +46,11 @@ _UNSTABLE_FIT = (
     "The linear gains that fit this policy's actions do not stabilise the system. Unless it acts "
     "otherwise on large states or uses memory, its cost is infinite, owing to episodes too rare "
     "to sample. The gap given is only that of the episodes seen."
+)
+_UNSTABLE_STAY = (
+    "While the chain stays in mode {}, the state grows under this policy faster than such stays "
+    "become rare. Its cost is then infinite, owing to episodes too rare to sample. The gap given "
+    "is only that of the episodes seen."
 )
 _HEAVY_TAIL = (
     "A few episodes carry most of this policy's regret or cost, so rarer ones may carry more, and "
@@ -130,21 +135,29 @@ def estimate_cost(sampler: Sampler, sample: Sample, optimum: Solution) -> Estima
     error += rounding_error(cost, optimum.cost)
 
     if stress.sample is not None:
-        unseen = (1 - weight) * (discount * regrets(system, stress.sample, optimum))
+        unseen = discount * regrets(system, stress.sample, optimum, stress.modes_before)
+        unseen *= 1 - weight
         if weight:  # Neither surrogate was fitted to these episodes, so either will do.
             unseen += weight * (discount * advantages(stress.sample, loops[0]))
         error += abs(unseen.sum(axis=0) - totals.mean()) @ stress.probabilities
     fragile = stress.sample is None
+    # A fit without memory cannot vouch for such a controller's stability, so it is tried directly.
+    stays = unstable_stays(sampler, sample, optimum) if needs_memory and not unstable_fit else []
 
     negligible = _NEGLIGIBLE * optimum.cost
     carried_by_few = np.sort(regret)[-math.ceil(_FEW * episodes) :].sum() > regret.sum() / 2
     heavy_tailed = stress.heavy_tailed or (
         fit_tells and stable and has_heavy_tail(sampler, fitted[0][:, :, :-1], optimum)
     )
+    if needs_memory and regret.mean() + error <= negligible:
+        heavy_tailed = False  # This is the optimal controller, on the largest states too.
+    # Under a heavy tail only a stable fit that acts alike gives reason to expect a finite mean.
+    unbounded = unstable_fit or fragile or bool(stays) or (heavy_tailed and not fit_tells)
     extrapolated = abs(tail.mean()) > max(_MOST_EXTRAPOLATED * (cost - optimum.cost), negligible)
     growing = tail_error > _ROUNDING * cost and _keeps_growing(terms, system.gamma)
     reasons = {
         _UNSTABLE_FIT: unstable_fit,
+        _UNSTABLE_STAY.format(" or ".join(map(str, stays))): bool(stays),
         _FRAGILE: fragile and not unstable_fit,
         _HEAVY_TAIL: heavy_tailed or (carried_by_few and regret.mean() > negligible),
         _GROWING.format(horizon): growing,
@@ -153,7 +166,7 @@ def estimate_cost(sampler: Sampler, sample: Sample, optimum: Solution) -> Estima
     return Estimate(
         cost,
         low=max(float(cost - error), least_cost(optimum)),
-        high=math.inf if unstable_fit or fragile or growing else float(cost + error),
+        high=math.inf if unbounded or growing else float(cost + error),
         warnings=tuple(reason for reason, holds in reasons.items() if holds),
         share_of_optimum=1 - weight,
     )

@@ -7,6 +7,7 @@ from there, and each is given the probability of the unseen episodes that it sta
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 from functools import reduce
 
@@ -17,6 +18,7 @@ from mjls_gym.controllers.linear import times_mode
 from mjls_gym.evaluation.sampling import Sample, Sampler, steps_under_gains
 from mjls_gym.filters.mode import report_probabilities
 from mjls_gym.system import JumpSystem
+from mjls_gym.theory.closed_loop import visits
 from mjls_gym.theory.riccati import Solution
 
 # This many of the largest states are restarted from, and as many states with the largest actions.
@@ -38,6 +40,9 @@ _TAIL_STEPS = 200
 # A mode is rare if the sample is expected to enter it fewer times than this.
 _ENOUGH_ENTRIES = 10
 _STARTS_PER_MODE = 32
+# A stay in one mode is followed from this many states, for this many time constants of its
+# discounted probability, and within these numbers of steps. No power of t then passes for growth.
+_STARTS_PER_STAY, _STAY_TIME_CONSTANTS, _SHORTEST_STAY, _LONGEST_STAY = 4, 10, 40, 2000
 _TINY = np.finfo(float).tiny
 
 
@@ -48,12 +53,14 @@ class StressTest:
     Attributes:
         sample: The episodes, or None if the controller diverged or failed on them.
         probabilities: (episodes,), the probability that each stands for, on the high side.
+        modes_before: (episodes,), the mode of the step before each, or −1 if there was none.
         rare_reports: The reported modes that the original sample seldom or never entered.
         heavy_tailed: Whether the sizes of the original episodes seem to have no finite variance.
     """
 
     sample: Sample | None
     probabilities: Array
+    modes_before: Array
     rare_reports: Array
     heavy_tailed: bool
 
@@ -87,9 +94,11 @@ def stress_test(sampler: Sampler, sample: Sample, optimum: Solution) -> StressTe
         np.concatenate([sample.reports[peaks], reports]),
         limit_factor=factors.max(),
     )
+    before_peaks = np.where(peaks[0] > 0, sample.modes[peaks[0] - 1, peaks[1]], -1)
     return StressTest(
         None if stressed is None or stressed.diverged else stressed,
         np.concatenate([peak_probabilities, entries / _STARTS_PER_MODE]),
+        np.concatenate([before_peaks, sample.modes[usual]]),
         rare_reports,
         heavy_tailed=exponent < _HEAVY_EXPONENT and episodes >= _EPISODES_FOR_A_TAIL,
     )
@@ -105,20 +114,59 @@ def has_heavy_tail(sampler: Sampler, gains: Array, optimum: Solution) -> bool:
     return _tail_exponent(peaks) < _HEAVY_EXPONENT
 
 
+def unstable_stays(sampler: Sampler, sample: Sample, optimum: Solution) -> list[int]:
+    """The modes in which a long stay makes the state grow faster than such stays become rare.
+
+    A finite cost needs Σ (γp)ᵗ |xₜ|² to converge while the chain stays in a mode, as it does with
+    the probability p a step. This asks nothing of the controller, which may have any memory.
+    """
+    system = sampler.system
+    rates = system.gamma * system.transition.diagonal()
+    modes = np.flatnonzero((rates > 0) & (visits(system) > 0))
+    if not modes.size:
+        return []
+    lengths = _STAY_TIME_CONSTANTS / np.maximum(1 - rates, _STAY_TIME_CONSTANTS / _LONGEST_STAY)
+    lengths = np.maximum(lengths, _SHORTEST_STAY).astype(int)
+    peaks = _highest_peaks(_sizes(optimum.P, sample.modes, sample.states))
+    states = sample.states[tuple(peaks)][-_STARTS_PER_STAY:]
+    starts = modes.repeat(len(states))
+    staying = copy(sampler)
+    staying.system = system.replace(transition=np.eye(system.n_modes))
+    stays = staying.restart(
+        np.tile(states, (len(modes), 1)),
+        starts,
+        report_probabilities(system).argmax(axis=1)[starts],
+        limit_factor=np.inf,
+        horizon=lengths[modes].max(),
+    )
+    if stays is None:
+        return []
+    squares = _sizes(optimum.P, stays.modes, stays.states) ** 2
+    if stays.diverged:  # The batch ended there, which in a mode that is soon left is no harm.
+        squares = squares[stays.states.any(axis=(1, 2))]
+
+    def grows(mode: int) -> bool:
+        terms = squares[: lengths[mode], starts == mode].sum(axis=1)
+        *_, before, last = np.array_split(terms * rates[mode] ** np.arange(len(terms)), 4)
+        return bool(last.sum() > before.sum())
+
+    return [mode for mode in modes.tolist() if grows(mode)]
+
+
 def _rare_starts(system: JumpSystem, horizon: int, episodes: int) -> tuple[Array, ...]:
     """The rare modes, a report for each, and Σ γᵗ Pr(it is entered at step t). A detector's rare
     reports are among them, each with its likeliest mode. Last come all reports that are rare.
     """
     jumps = system.transition - np.diag(system.transition.diagonal())
-    law = entries = visits = system.initial_mode
+    law = entries = stays = system.initial_mode
     for _ in range(horizon):
         entries, law = entries + system.gamma * law @ jumps, system.gamma * law @ system.transition
-        visits = visits + law
+        stays = stays + law
     modes = np.flatnonzero(entries * episodes < _ENOUGH_ENTRIES)
     if system.sensor_kind not in ("hidden", "detector"):
         return modes, modes, entries[modes], modes
     detector = report_probabilities(system)
-    joint = visits[:, None] * detector
+    joint = stays[:, None] * detector
     reports = np.flatnonzero(joint.any(axis=0) & (joint.sum(axis=0) * episodes < _ENOUGH_ENTRIES))
     return (
         np.concatenate([modes, joint.argmax(axis=0)[reports]]),

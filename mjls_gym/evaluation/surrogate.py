@@ -99,12 +99,17 @@ def close_affine_loop(system: JumpSystem, gains: Array) -> ReportedLoop | None:
     return close_reported_loop(extended, gains)
 
 
-def regrets(system: JumpSystem, sample: Sample, optimum: Solution) -> Array:
-    """(u − u°)ᵀH(u − u°) at each step, (steps, episodes), where u° is the reference's action."""
+def regrets(
+    system: JumpSystem, sample: Sample, optimum: Solution, modes_before: Array | int = -1
+) -> Array:
+    """(u − u°)ᵀH(u − u°) at each step, (steps, episodes), where u° is the reference's action.
+
+    Episodes that stand for the rest of a longer one have `modes_before` their first step.
+    """
     if system.fully_observed:
         return _state_feedback_advantages(sample, optimum.gains, optimum.H)
     regret = optimum._regret(sample.modes.shape[1])
-    previous = np.vstack([np.full_like(sample.modes[:1], -1), sample.modes[:-1]])
+    previous = np.vstack([np.full_like(sample.modes[:1], modes_before), sample.modes[:-1]])
     steps = zip(previous, sample.reports, sample.outputs, sample.actions, strict=True)
     return np.array([regret(Step(*step)) for step in steps])
 

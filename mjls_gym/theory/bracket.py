@@ -84,9 +84,9 @@ def bracket(system: JumpSystem) -> Bracket:
     signals, possible = _informed_signals(system)
     riccati = solve_riccati(system, signals)
 
-    def by_pair(values: Array) -> Array:
-        """A pair that cannot occur gets zeros."""
-        table = np.zeros((len(possible), *values.shape[1:]))
+    def by_pair(values: Array, otherwise: Array) -> Array:
+        """`otherwise` has an entry for each report, which serves the pairs that cannot occur."""
+        table = np.tile(otherwise, (n + 1, 1, 1))
         table[possible] = values
         table.flags.writeable = False
         return table.reshape(n + 1, reports, *values.shape[1:])
@@ -94,7 +94,13 @@ def bracket(system: JumpSystem) -> Bracket:
     # Once the mode is drawn, the lifted value is the Q-function on (x, u), half a step later.
     q_function = np.sqrt(system.gamma) * riccati.value[-n:]
     policy = BeliefPolicy(q_function[:, d:, d:], q_function[:, d:, :d])
-    gains, P, H = map(by_pair, (riccati.gains, riccati.P, riccati.H))
+    # An episode whose start is set by hand can meet such a pair. The report alone then counts.
+    beliefs = report_probabilities(system).T
+    beliefs = np.where(beliefs.any(axis=1, keepdims=True), beliefs, 1.0)
+    beliefs = beliefs / beliefs.sum(axis=1, keepdims=True)
+    gains = by_pair(riccati.gains, policy.gains(beliefs))
+    H = by_pair(riccati.H, np.tensordot(beliefs, policy.H, 1))
+    P = by_pair(riccati.P, np.zeros((reports, d, d)))
     return Bracket(gains, P, H, riccati.cost, riccati.residual, riccati, system, policy)
 
 

@@ -273,3 +273,71 @@ def test_the_filter_refuses_an_episode_whose_start_it_missed():
         env.step([0.0])
     env.reset()
     assert env.step([0.0])[4]["regret"] > 0
+
+
+@pytest.mark.parametrize("sensor", [{"mode_sensor": "hidden"}, {"state_sensor": 1}])
+def test_memory_that_only_rare_episodes_make_unstable_gets_a_warning(sensor):
+    # `wider` has the last action as a second state, which gives this controller an exact cost.
+    system = LOSSY.replace(**sensor)
+    wider = JumpSystem(
+        [[2, 0], [0, 0]], [[[1], [1]], [[0], [1]]], np.diag([1, 0]), 1, LOSSY.transition, gamma=0.95
+    )
+    assert math.isinf(mjls_gym.cost(wider, [[0.6 * 2.4, -0.4]]))
+    with warnings.catch_warnings(action="ignore"):
+        score = evaluate(system, Filtered(lambda x, _: -2.4 * x, memory=0.4))
+    assert score.warnings
+    assert math.isinf(score.gap_interval[1])
+
+
+def test_the_optimal_controller_gets_no_warning_for_its_own_heavy_tail():
+    system = LOSSY.replace(B=1, state_sensor=[[[1]], [[0]]], noise=0.1, sensor_noise=0.1)
+    score = evaluate(system, mjls_gym.solve(system).controller)
+    assert score.gap_interval == pytest.approx((0, 0), abs=1e-6)
+    assert not score.warnings
+
+
+class TwoSteps(Filtered):
+    def act(self, observations):
+        return -0.8 * observations["x"] - 0.3 * observations["history"][:, -2:-1]
+
+
+def cost_of_two_steps(plant):
+    """With the last state as a second one, `TwoSteps` is a gain."""
+    wider = JumpSystem(
+        [[0.9, 0], [1, 0]], np.pad(plant.B, ((0, 0), (0, 1), (0, 0))), np.diag([1, 0]), plant.R,
+        plant.transition, gamma=0.95, noise=[[0.1], [0]], initial_mode=[1, 0], initial_box=[0.5, 0],
+    )  # fmt: skip
+    return mjls_gym.cost(wider, [[0.8, 0.3]])
+
+
+@pytest.mark.parametrize("sensor", [{"mode_sensor": "hidden"}, {"state_sensor": 1}])
+@pytest.mark.parametrize(("stay", "unstable"), [(0.4, True), (0.2, False)])
+def test_long_stays_in_a_rare_mode_are_tried_on_a_controller_with_memory(sensor, stay, unstable):
+    chain = [[1 - 1e-4, 1e-4], [1 - stay, stay]]
+    settings = {"gamma": 0.95, "noise": 0.1, "initial_mode": [1, 0]}
+    system = JumpSystem(0.9, [[[1]], [[-1]]], 1, 0.1, chain, **settings, **sensor)
+    assert math.isinf(cost_of_two_steps(system)) == unstable
+    with warnings.catch_warnings(action="ignore"):
+        score = evaluate(system, TwoSteps(None), history=1)
+    assert any("stays in mode 1" in warning for warning in score.warnings) == unstable
+    assert math.isinf(score.gap_interval[1]) == unstable
+
+
+@pytest.mark.parametrize("detector", [np.eye(2), [[1 - 1e-6, 1e-6], [0, 1]]])
+def test_a_costly_mode_that_cannot_come_first_enters_the_interval(detector):
+    chain, settings = [[1 - 1e-6, 1e-6], [1, 0]], {"gamma": 0.95, "noise": 0.1}
+    system = JumpSystem(
+        0.9, 1, 1, [[[0.1]], [[1e5]]], chain, **settings, initial_mode=[1, 0], mode_sensor=detector
+    )
+    low, high = evaluate(system, TwoSteps(None), history=1).gap_interval
+    assert low < 100 * (cost_of_two_steps(system) / mjls_gym.solve(system).cost - 1) < high
+
+
+def test_regret_counts_from_a_start_that_the_system_itself_never_makes():
+    system = JumpSystem(0.9, 1, 1, 1, [[0.5] * 2] * 2, initial_mode=[1, 0], mode_sensor=np.eye(2))
+    regrets = []
+    for each in (system, system.replace(mode_sensor="exact")):
+        env = RegretInfo(gym.make("MJLS-v0", system=each))
+        env.reset(options={"mode": 1, "x": [1.0]})
+        regrets.append(env.step([2.0])[4]["regret"])
+    assert regrets[0] == pytest.approx(regrets[1])
