@@ -42,7 +42,7 @@ def load_policy(path: StrPath, system: JumpSystem) -> Any:
     if Path(path).suffix.lower() in GAINS_SUFFIXES and not zipfile.is_zipfile(path):
         return load_gains(path, system)
     learner = load(path)
-    needed = (system.n_modes, system.n_inputs, system.n_states)
+    needed = system.gains_shape
     if learner.gains.shape != needed:
         raise ValueError(
             f"{path} holds gains of shape {learner.gains.shape} (modes, inputs, states), but this "

@@ -56,7 +56,7 @@ def train(
             warnings.simplefilter("always", UserWarning)
             result = mjls_gym.evaluate(
                 env.system,
-                as_controller(policy, env.system, env.observation),
+                as_controller(policy, env.system, env.observation, env.history),
                 episodes=episodes,
                 seed=_EVALUATION_SEED + seed,
                 horizon=None if final else _interim_horizon(env.gamma),

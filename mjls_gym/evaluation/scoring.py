@@ -131,11 +131,7 @@ def evaluate(
     history = count("history", history, least=0)
     seed = None if seed is None else count("seed", seed, least=0)
     solution = solve_quietly(system)
-    if math.isinf(solution.cost):
-        raise ValueError(
-            "With gamma = 1 and noise even the optimal cost is infinite, so no gap is defined. "
-            "Use a gamma below 1, or no noise."
-        )
+    check_gap_is_defined(solution)
     horizon = _default_horizon(system) if horizon is None else count("horizon", horizon)
     limit = default_state_limit(system) if state_limit is None else state_limit
     limit, rng = positive("state_limit", limit), np.random.default_rng(seed)
@@ -151,6 +147,15 @@ def evaluate(
     reference = getattr(optimum or solution, "reference", "local optimum")
     diverged = math.isinf(found.low)
     return Evaluation(found.cost, gap, interval, diverged, found.exact, messages, reference)
+
+
+def check_gap_is_defined(solution: Solution) -> None:
+    """Raise if even the optimal cost is infinite."""
+    if math.isinf(solution.cost):
+        raise ValueError(
+            "With gamma = 1 and noise even the optimal cost is infinite, so no gap is defined. "
+            "Use a gamma below 1, or no noise."
+        )
 
 
 def _gap(

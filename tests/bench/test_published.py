@@ -15,13 +15,15 @@ from mjls_bench import Report, Sweep
 from mjls_bench.execution.store import Store
 from mjls_bench.reporting.figures import styles_for
 from mjls_bench.reporting.rows import group
-from mjls_bench.sweeps.agents import AGENTS
+from mjls_bench.sweeps.agents import AGENTS, FOR_SENSORS
 
 pytest.importorskip("sb3_contrib")
 
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "benchmarks" / "results"
 SWEEP = tomllib.loads((RESULTS / "sweep.toml").read_text("utf-8"))
+# The published sweep has fully observed problems only.
+PUBLISHED = AGENTS.keys() - FOR_SENSORS
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +77,7 @@ def test_the_published_runs_are_those_of_the_sweep_with_every_agent(published):
         jobs = [run.job for run in runs if run.job.tags["environment"] == each["name"]]
         identity = {"id": each["env"], **each.get("settings", {})}
         assert all(job.settings["environment"] == identity for job in jobs)
-        assert each["name"] == "large" or {job.tags["agent"] for job in jobs} >= set(AGENTS)
+        assert each["name"] == "large" or {job.tags["agent"] for job in jobs} >= PUBLISHED
 
 
 def test_the_published_report_is_what_the_runs_give(published, tmp_path):
@@ -93,7 +95,7 @@ def test_a_new_agent_joins_the_published_runs(published, tmp_path):
     assert sweep.run(folder, progress=False).records()[-1]["outcome"] == "finished"
     sections = group(Store(folder).runs())
     assert list(sections) == [each["name"] for each in SWEEP["environments"]]
-    assert {row.name for row in sections["solar"]} == {"mine", *AGENTS}
+    assert {row.name for row in sections["solar"]} == {"mine", *PUBLISHED}
     (new,) = (row for row in sections["solar"] if row.name == "mine")
     assert new.label == "mine"
     for row in sections["solar"]:

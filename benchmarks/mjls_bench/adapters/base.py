@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import math
 import sys
 from abc import ABC, abstractmethod
@@ -16,7 +17,7 @@ from mjls_gym import JumpSystem
 from mjls_gym.theory.structured import StructuredSolution
 
 # An agent's settings of these names go to `gym.make`, to shape the environment that it trains in.
-ENV_SETTINGS = ("observation", "max_episode_steps")
+ENV_SETTINGS = ("observation", "max_episode_steps", "history")
 SB3_PACKAGES = ("stable_baselines3", "sb3_contrib")
 
 
@@ -35,8 +36,10 @@ class AgentAdapter(ABC):
         self, factory: Any, settings: Mapping[str, Any], env_id: str, keywords: Mapping[str, Any]
     ) -> None:
         self.factory, self.env_id = factory, env_id
-        self.keywords = {**keywords, **{k: v for k, v in settings.items() if k in ENV_SETTINGS}}
-        self._settings = {k: v for k, v in settings.items() if k not in ENV_SETTINGS}
+        # A factory that takes a `history` of its own keeps it.
+        for_env = set(ENV_SETTINGS) - ({"history"} if accepts(factory, "history") else set())
+        self.keywords = {**keywords, **{k: v for k, v in settings.items() if k in for_env}}
+        self._settings = {k: v for k, v in settings.items() if k not in for_env}
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -96,6 +99,12 @@ class MeteredAdapter(AgentAdapter):
                 "environment it was given. It must learn from that one, or from deep copies of it."
             )
         return None
+
+
+def accepts(factory: Any, keyword: str) -> bool:
+    """Whether `factory` can be called with this keyword, by its name or as one of any."""
+    parameters = inspect.signature(factory).parameters
+    return keyword in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
 
 
 def detached_copy(agent: Any) -> Any:

@@ -59,8 +59,7 @@ class SB3Adapter(MeteredAdapter):
             env = _MeteredVecEnv(env, meter)
         if (normalize := settings.pop("normalize", False)) is not False:
             env = _normalised(env, normalize, gamma)
-        is_dict = isinstance(env.observation_space, gym.spaces.Dict)
-        policy = settings.pop("policy", None) or ("MultiInputPolicy" if is_dict else "MlpPolicy")
+        policy = settings.pop("policy", None) or _stock_policy(self.factory, env)
         policy = import_object(policy) if ":" in policy else policy
         model: BaseAlgorithm = self.factory(policy, env, seed=seed, **settings)
         if not model.verbose and model.tensorboard_log is None:
@@ -106,6 +105,12 @@ def _is_stock(algorithm: type) -> bool:
     return algorithm.__module__.startswith(SB3_PACKAGES)
 
 
+def _stock_policy(algorithm: type[BaseAlgorithm], env: VecEnv) -> str:
+    network = "MultiInput" if isinstance(env.observation_space, gym.spaces.Dict) else "Mlp"
+    recurrent = f"{network}LstmPolicy"
+    return recurrent if recurrent in algorithm.policy_aliases else f"{network}Policy"
+
+
 def _has_finite_weights(model: BaseAlgorithm) -> bool:
     return all(bool(torch.isfinite(weights).all()) for weights in model.policy.parameters())
 
@@ -116,7 +121,8 @@ def _normalised(env: VecEnv, normalize: object, gamma: float) -> VecNormalize:
         raise ValueError(
             f"normalize must be true, false or a table of keywords, got {normalize!r:.60}."
         )
-    keys = ["x"] if isinstance(env.observation_space, gym.spaces.Dict) else None
+    space = env.observation_space
+    keys = [key for key in space if key != "mode"] if isinstance(space, gym.spaces.Dict) else None
     options: dict[str, Any] = {"gamma": gamma, "norm_obs_keys": keys, **keywords}
     return VecNormalize(_UnitActions(env), **options)
 

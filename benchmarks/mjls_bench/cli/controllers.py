@@ -151,16 +151,22 @@ def show_average_score(system: JumpSystem, policy: Any) -> Results:
 
 def show_score(system: JumpSystem, policy: Any) -> Results:
     """The cost and gap; for a constrained learner, also against the best such gains."""
-    score, optimal_cost = mjls_gym.evaluate(system, policy), mjls_gym.solve(system).cost
-    results = asdict(score) | {"optimal_cost": optimal_cost}
+    score, optimum = mjls_gym.evaluate(system, policy), mjls_gym.solve(system)
+    results = asdict(score) | {"optimal_cost": optimum.cost}
     show(
         "cost",
         "infinite: the policy does not stabilise" if score.diverged else f"{score.cost:.10g}",
     )
-    show("optimal cost", f"{optimal_cost:.10g}")
+    is_bound = score.reference == "lower bound"
+    with_error = f"{optimum.cost:.6g} ± {optimum.cost_error:.2g} (sampled)"
+    show(
+        "lower bound" if is_bound else "optimal cost",
+        with_error if optimum.cost_error else f"{optimum.cost:.10g}",
+    )
     sampled = "sampled; 95 % interval {:.4g} to {:.4g}".format(*score.gap_interval)
-    remark = "diverged" if score.diverged else "exact" if score.exact else sampled
-    show("gap", f"{_percent(score.gap_percent)} ({remark})")
+    exact = score.exact and not optimum.cost_error
+    remark = "diverged" if score.diverged else "exact" if exact else sampled
+    show("gap to the bound" if is_bound else "gap", f"{_percent(score.gap_percent)} ({remark})")
     if reference := reference_or_warning(system, policy):
         constraint, best = reference
         gap = 100 * (score.cost / best.cost - 1)

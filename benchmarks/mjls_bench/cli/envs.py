@@ -39,4 +39,5 @@ def envs() -> None:
     width = max(len(line[0]) for line in table) + 2
     for env_id, *_ in table[1:]:
         say(descriptions.get(env_id, ""), env_id.ljust(width), " " * width)
-    print("\nWherever a command takes an id, it takes the path of a system file too.")
+    print("\n≥ marks a lower bound, where the optimum is not known; ± a standard error.")
+    print("Wherever a command takes an id, it takes the path of a system file too.")

@@ -89,11 +89,45 @@ def parse_value(text: str) -> Any:
             return text
 
 
+def _sensor(option: str, text: str | None) -> Any:
+    """The value of a sensor's option. To `gym.make`, none would mean the system's own."""
+    value = None if text is None else parse_value(text)
+    if text is not None and value is None:
+        raise ValueError(
+            f"{option} cannot be none. To see everything, give --mode-sensor exact, or the "
+            "identity matrix as --state-sensor with --sensor-noise 0."
+        )
+    return value
+
+
 def _env_keywords(
     noise: Annotated[
         float | None, typer.Option(help="Process noise: the standard deviation on each state.")
     ] = None,
     gamma: Annotated[float | None, typer.Option(help="The discount, in (0, 1].")] = None,
+    mode_sensor: Annotated[
+        str | None,
+        typer.Option(
+            metavar="KIND",
+            help="What is reported of the mode: exact, delayed, hidden, or a detector's matrix, "
+            "as in '[[0.8, 0.2], [0.2, 0.8]]'.",
+        ),
+    ] = None,
+    state_sensor: Annotated[
+        str | None,
+        typer.Option(
+            metavar="MATRIX",
+            help="C, so that y = Cx + Fv is reported in place of x, as in '[[1, 0]]'.",
+        ),
+    ] = None,
+    sensor_noise: Annotated[
+        str | None,
+        typer.Option(metavar="F", help="The standard deviation on each output, or the matrix F."),
+    ] = None,
+    history: Annotated[
+        int | None,
+        typer.Option(min=0, metavar="N", help="Earlier steps in each observation, for a network."),
+    ] = None,
     action_limit: Annotated[
         float | None,
         typer.Option(help="Half-width of the action space. It does not clip the inputs."),
@@ -112,6 +146,10 @@ def _env_keywords(
     given = {
         "noise": noise,
         "gamma": gamma,
+        "mode_sensor": _sensor("--mode-sensor", mode_sensor),
+        "state_sensor": _sensor("--state-sensor", state_sensor),
+        "sensor_noise": _sensor("--sensor-noise", sensor_noise),
+        "history": history,
         "action_limit": action_limit,
         "mode_axis": mode_axis and mode_axis.value,
         "variables": assignments("--var", var) or None,
@@ -122,7 +160,7 @@ def _env_keywords(
 
 
 def with_env_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command --noise, --gamma, --action-limit, --env-set, --mode-axis, --var and --period.
+    """Give a command the options that describe a problem, from --noise to --period.
 
     Those that the user gave reach it as its parameter `keywords`, for `mjls_bench.sweeps.problems`.
     """

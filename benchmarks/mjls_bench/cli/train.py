@@ -57,7 +57,7 @@ def train(
     overwrite: Overwrite = False,
     keywords: dict[str, Any],
 ) -> Results:
-    """Train a learner, save it, and give its estimated cost and exact gap to the optimum."""
+    """Train a learner, save it, and give its estimated cost and its true gap."""
     import mjls_gym
     from mjls_agents import load_policy
     from mjls_bench.adapters.selection import make_adapter
@@ -65,6 +65,7 @@ def train(
     from mjls_bench.sweeps.problems import open_problem
     from mjls_gym.arrays import count
     from mjls_gym.atomic import check_writable
+    from mjls_gym.evaluation.scoring import check_gap_is_defined
 
     if agent not in OUR_AGENTS and (agent in AGENTS or ":" in agent):
         raise ValueError(
@@ -92,7 +93,7 @@ def train(
         raise ValueError(f"--set: {str(error).split('() ')[-1]}.") from error
     results: Results = {"system": controllers.show_system(env, system)}
     # Find out before training if the system cannot be stabilised, or has no gap to measure.
-    mjls_gym.evaluate(system, mjls_gym.solve(system).gains)
+    check_gap_is_defined(mjls_gym.solve(system))
 
     began = time.perf_counter()
     with progress_display() as in_terminal:

@@ -88,7 +88,7 @@ def _draw_panels(part: SubFigure, rows: Sequence[Row], clock: str, styles: Style
             axis.set_major_formatter(FuncFormatter(lambda value, _: short_number(value)))
             axis.set_minor_formatter(NullFormatter())
     by_steps.xaxis.set_major_formatter(FuncFormatter(lambda value, _: short_count(round(value))))
-    by_steps.set(xlabel="environment steps", ylabel="gap to the optimum (%)")
+    by_steps.set(xlabel="environment steps", ylabel=f"gap to the {rows[0].reference} (%)")
     by_seconds.set(xlabel=f"{'CPU ' if clock == 'cpu' else ''}seconds of training")
     if not finite.size:
         by_steps.yaxis.set_major_locator(NullLocator())

@@ -119,7 +119,8 @@ class Report:
             `environment`, `agent`, `seed`, `budget`: Which run it is.
             `steps`, `wall_seconds`, `cpu_seconds`: The checkpoint, and the time of training to it.
             `gap_percent`: The cost above the reference. It is infinite where the run diverged.
-            `reference`: "optimum", or "local optimum" for a constrained learner.
+            `reference`: "optimum"; "lower bound" for a hidden mode or a detector; or "local
+            optimum" for a constrained learner.
             `outcome`: Of the whole run: "finished", "diverged", "stopped" or "failed".
             `scorer_revision`, `learner_revision`: Of the code that made the run. The second is
             None for an agent that uses none of this project's learners.
@@ -247,6 +248,8 @@ class Report:
             f"{_METHOD}{_CLOCKS[clock]}: the median over seeds, on one thread, without\n"
             f"evaluation, imports or compilation. Every checkpoint is in [{CSV}]({CSV}).",
         ]
+        if any(rows[0].reference != "optimum" for rows in self._sections.values()):
+            blocks += ["Where a table ends in a lower bound, that stands in for the optimum."]
         for (name, rows), figure in zip(self._sections.items(), figures, strict=True):
             blocks += [f"## {markdown(name)}", markdown_table(tables.final_table(rows, clock))]
             blocks += ["\n".join(f"- {markdown(note)}" for note in tables.notes(rows))]
@@ -315,7 +318,7 @@ def _records(row: Row) -> Iterator[dict[str, Any]]:
             yield {
                 **{"seed": run.job.seed, "budget": row.budget, "steps": steps},
                 **{key: float(values[index, point]) for key, values in columns.items()},
-                "reference": "local optimum" if row.constrained else "optimum",
+                "reference": "local optimum" if row.constrained else row.reference,
                 "outcome": outcome,
                 "scorer_revision": row.revisions["scorer"],
                 "learner_revision": max(learners, default=None),

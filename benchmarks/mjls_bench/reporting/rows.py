@@ -37,6 +37,8 @@ class Row:
         self.budget: int = self.settings["steps"]
         self.steps = checkpoint_steps(self.budget)
         self.constrained = self.tags["constrained_cost"] is not None
+        # What the environment's "optimal_cost" is: the "optimum", or a "lower bound" on it.
+        self.reference: str = self.tags.get("reference", "optimum")
         # Runs from before revisions were recorded have the first of each.
         first = {"scorer": 1} | ({"learner": 1} if self.is_learner else {})
         self.revisions: dict[str, int] = self.settings.get("revisions", first)

@@ -51,7 +51,9 @@ def final_table(rows: Sequence[Row], clock: str) -> Table:
     references = [("zero gain", zero_gain_gap(rows))]
     costs = sorted({row.tags["constrained_cost"] for row in rows if row.constrained})
     references += [("local optimum †", _gap(cost, rows[0])) for cost in costs]
-    references += [("optimum", 0.0)]
+    if (upper := rows[0].tags.get("controller_cost")) is not None:
+        references += [("Bayes filter", _gap(upper, rows[0]))]
+    references += [(rows[0].reference, 0.0)]
     return table + [[name, "", short_number(gap), *[""] * 5] for name, gap in references]
 
 
@@ -70,7 +72,7 @@ def common_table(rows: Sequence[Row]) -> Table:
 
 def notes(rows: Sequence[Row]) -> list[str]:
     """The optimal cost, and what a reader must know about single rows."""
-    found = [f"The optimal cost is {rows[0].tags['optimal_cost']:.6g}."]
+    found = [_reference_note(rows[0])]
     if warning := rows[0].tags["warning"]:
         found.append(f"Warning: {warning}")
     if earlier := [row for row in rows if row.outdated]:
@@ -99,6 +101,18 @@ def notes(rows: Sequence[Row]) -> list[str]:
         for outcome, number, reason in row.reasons():
             found.append(f"{row.name} {outcome} in {number} of {len(row.runs)} runs: {reason:.400}")
     return found
+
+
+def _reference_note(row: Row) -> str:
+    cost = f"{row.tags['optimal_cost']:.6g}"
+    if error := row.tags.get("optimal_cost_error"):
+        return f"The optimal cost is {cost}. It is sampled, with a standard error of {error:.2g}."
+    if row.reference == "optimum":
+        return f"The optimal cost is {cost}."
+    note = f"The optimum is not known. Gaps are to a lower bound, {cost}, and never too small."
+    if (upper := row.tags["controller_cost"]) is not None:
+        note += f" A Bayes filter that knows the model costs {upper:.4g}."
+    return note
 
 
 def _gap(cost: float, row: Row) -> float:

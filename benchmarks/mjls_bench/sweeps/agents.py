@@ -79,7 +79,11 @@ AGENTS = OUR_AGENTS | {
         "sb3_contrib:ARS",
         {"policy": "LinearPolicy", "observation": "features", "max_episode_steps": 10},
     ),
+    "recurrent-ppo": Agent("sb3_contrib:RecurrentPPO"),
+    "ppo-history": Agent("stable_baselines3:PPO", {"history": 4}),
 }
+# These are meant for problems with sensors, of which the published sweep has none.
+FOR_SENSORS = ("recurrent-ppo", "ppo-history")
 
 
 def find_agent(name: str, settings: Mapping[str, Any] | None = None) -> Agent:
@@ -87,6 +91,7 @@ def find_agent(name: str, settings: Mapping[str, Any] | None = None) -> Agent:
 
     Raises if there is no such agent, it cannot be imported, or it lacks one of the settings.
     """
+    from mjls_bench.adapters.base import accepts
     from mjls_bench.adapters.selection import adapter_class, load_factory
 
     if name not in AGENTS and ":" not in name:
@@ -99,12 +104,10 @@ def find_agent(name: str, settings: Mapping[str, Any] | None = None) -> Agent:
     factory = load_factory(agent.factory)
     if not callable(factory):
         raise ValueError(f"{name} is neither a function nor a class, so it cannot build an agent.")
-    parameters = inspect.signature(factory).parameters
-    known = [*parameters, *adapter_class(factory).own_settings]
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    known = [*inspect.signature(factory).parameters, *adapter_class(factory).own_settings]
     for key in agent.settings:
         if key in ("env", "seed"):
             raise ValueError(f"{name}: {key} is given to each run, and cannot be a setting.")
-        if key not in known and not takes_any:
+        if key not in known and not accepts(factory, key):
             raise ValueError(f"{name} has no setting {key!r}.{suggestion(key, known)}")
     return agent

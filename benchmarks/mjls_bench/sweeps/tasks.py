@@ -19,6 +19,8 @@ from mjls_gym.atomic import StrPath
 
 # The optimal controller runs this long to show its largest action, which takes some milliseconds.
 _TRIAL_EPISODES, _TRIAL_STEPS = 64, 200
+# A Bayes filter is not optimal, so its rare peaks need not fit the action box: only this share.
+_USUAL_ACTIONS = 0.99
 
 
 class Task:
@@ -48,14 +50,17 @@ class Task:
                 f"{name}: the optimal cost is {optimum.cost:g}, so a gap in percent has no "
                 "meaning. It needs γ below 1 if there is noise, and a start that costs something."
             )
-        zero_gain_cost = mjls_gym.cost(self.system, np.zeros_like(optimum.gains))
+        zero_gain_cost = mjls_gym.cost(self.system, np.zeros(self.system.gains_shape))
         limit = problem.env.get_wrapper_attr("action_limit")
-        warning = None
-        if (largest := self._largest_action(optimum.gains)) > limit:
+        warning, is_bound = None, optimum.reference == "lower bound"
+        who, verdict, share = "the optimal controller", "cannot reach the optimum", 1.0
+        if is_bound:
+            who, verdict, share = "the Bayes filter", "may fall behind it", _USUAL_ACTIONS
+        if (largest := np.quantile(self._action_sizes(optimum.controller), share)) > limit:
             warning = (
-                f"the optimal controller uses actions up to {largest:.3g}, and the action box "
-                f"ends at {limit:.3g}. Agents that clip to the box, as SB3's do, cannot reach the "
-                f"optimum. Widen it with {argument('action_limit', float(f'{2 * largest:.2g}'))}."
+                f"{who} uses actions up to {largest:.3g}, and the action box ends at {limit:.3g}. "
+                f"Agents that clip to the box, as SB3's do, {verdict}. Widen it with "
+                f"{argument('action_limit', float(f'{2 * largest:.2g}'))}."
             )
             warnings.warn(f"{name}: {warning}", stacklevel=3)
         self.tags = {
@@ -64,14 +69,22 @@ class Task:
             "zero_gain_cost": zero_gain_cost if math.isfinite(zero_gain_cost) else None,
             "warning": warning,
         }
+        if optimum.cost_error:
+            self.tags["optimal_cost_error"] = optimum.cost_error
+        if is_bound:  # "optimal_cost" is then that bound, and this is the bracket's other end.
+            upper = optimum.controller_cost
+            self.tags["reference"] = optimum.reference
+            self.tags["controller_cost"] = upper if math.isfinite(upper) else None
 
-    def _largest_action(self, gains: Array) -> float:
-        keywords: dict[str, Any] = self.keywords | {"observation": "dict"}
+    def _action_sizes(self, controller: mjls_gym.Controller) -> Array:
+        # Without a time limit no episode is restarted, which a controller's filter would miss.
+        keywords: dict[str, Any] = self.keywords | {"observation": "dict", "max_episode_steps": -1}
         env = gym.make_vec(self.env_id, _TRIAL_EPISODES, **keywords)
         observation, _ = env.reset(seed=0)
-        largest = 0.0
+        controller.start(_TRIAL_EPISODES)
+        sizes = []
         for _ in range(_TRIAL_STEPS):
-            actions = -np.einsum("nkd,nd->nk", gains[observation["mode"]], observation["x"])
-            largest = max(largest, abs(actions).max())
+            actions = np.asarray(controller.act(observation))
+            sizes.append(abs(actions).max(axis=1))
             observation, *_ = env.step(actions)
-        return largest
+        return np.array(sizes)
