@@ -21,6 +21,10 @@ LEARNERS = {
     "certainty-equivalence": CertaintyEquivalence,
 }
 
+# The most that each may be above its optimum, in percent, after some 8,000 steps on the small
+# system. Zero gain is 54 % above it. The paper's update has had only eight small batches by then.
+GAPS = dict.fromkeys(LEARNERS, 0.1) | {"npg-paper": 10, "projected-pg": 2}
+
 
 @pytest.fixture(params=LEARNERS)
 def name(request):
@@ -37,7 +41,9 @@ def small():
 
 
 def gap(agent):
-    return mjls_gym.evaluate(small().unwrapped.system, agent).gap_percent
+    system, mask = small().unwrapped.system, getattr(agent, "mask", None)
+    best = None if mask is None else mjls_gym.solve_structured(system, mask=mask, starts=1)
+    return mjls_gym.evaluate(system, agent, optimum=best).gap_percent
 
 
 class Outsider(gym.Env):
@@ -64,13 +70,13 @@ class Outsider(gym.Env):
         return {"x": self.x, "mode": self.mode}, -cost, False, False, {}
 
 
-def test_the_budget_is_kept_and_mostly_used(build):
+def test_the_budget_is_kept_and_mostly_used(name, build):
     agent = build(small(), seed=0)
     assert agent.learn(10_000) is agent
     assert 7_000 < agent.num_timesteps <= 10_000
     assert agent.history[-1]["timesteps"] == agent.num_timesteps
     assert [entry["iteration"] for entry in agent.history] == [*range(1, len(agent.history) + 1)]
-    assert gap(agent) < 20  # Zero gain is 54 % above the optimum.
+    assert gap(agent) < GAPS[name]
 
 
 def test_a_budget_too_small_for_one_iteration_is_refused(build):
@@ -120,7 +126,7 @@ def test_the_stored_sample_opens_and_learns_on(name, build):
     steps = agent.num_timesteps
     assert 0 < steps <= 3_000
     assert gap(agent) < 40
-    assert gap(agent.learn(10_000)) < 20
+    assert gap(agent.learn(10_000)) < GAPS[name]
     assert agent.num_timesteps > steps
 
 
@@ -170,7 +176,7 @@ def test_it_learns_on_an_environment_from_elsewhere(build):
 
 
 @pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
-def test_it_learns_on_a_vector_environment(build, mode):
+def test_it_learns_on_a_vector_environment(name, build, mode):
     agent = build(gym.make_vec("MJLS-small-v0", 7, mode), seed=0).learn(8_000)
     assert agent.num_timesteps <= 8_000
-    assert gap(agent) < 20
+    assert gap(agent) < GAPS[name]

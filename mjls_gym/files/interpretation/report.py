@@ -12,7 +12,7 @@ _HINTS = {
     "w qn qw sigmaw noisecov noisecovariance": (
         "If it is the covariance of the noise, give its lower Cholesky factor as noise."
     ),
-    "horizon": "A horizon is an argument of solve_finite, or the option --horizon of `mjls solve`.",
+    "horizon": "A horizon is not part of a system: give it when solving, as to solve_finite.",
     "xref yref ref setpoint": "To follow a reference, build the system with tracking_system.",
     "umax umin xmax xmin ulimit": "Inputs and states have no limits in this problem.",
     "ts dt period samplingperiod sampleperiod samplingtime sampletime discountrate": (
