@@ -36,7 +36,7 @@ LAYERS = {
         "estimates quadratic sampling sb3 storage",
         "identification learner",
         "gain_learner loading",
-        "least_squares policy_gradient",
+        "hidden_mode least_squares policy_gradient",
         "__init__",
     ],
     "mjls_bench": [

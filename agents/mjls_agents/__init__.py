@@ -1,6 +1,8 @@
 """Learners for Markov jump linear systems."""
 
 from mjls_agents.estimates import CostEstimate
+from mjls_agents.hidden_mode.learner import HiddenModeLearner
+from mjls_agents.identification.logged_system import identify_system
 from mjls_agents.learner import BudgetError, LearningError, load
 from mjls_agents.least_squares.certainty_equivalence import CertaintyEquivalence
 from mjls_agents.least_squares.lspi import LSPI
@@ -14,8 +16,10 @@ __all__ = [
     "BudgetError",
     "CertaintyEquivalence",
     "CostEstimate",
+    "HiddenModeLearner",
     "LearningError",
     "ProjectedPG",
+    "identify_system",
     "load",
     "load_policy",
 ]

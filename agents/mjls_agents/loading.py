@@ -42,6 +42,8 @@ def load_policy(path: StrPath, system: JumpSystem) -> Any:
     if Path(path).suffix.lower() in GAINS_SUFFIXES and not zipfile.is_zipfile(path):
         return load_gains(path, system)
     learner = load(path)
+    if not hasattr(learner, "gains"):
+        return learner  # It checks the system when it is made a controller.
     needed = system.gains_shape
     if learner.gains.shape != needed:
         raise ValueError(

@@ -9,6 +9,7 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from mjls_agents.sampling.sampler import Request, Sampler, T
 from mjls_agents.sampling.spaces import Env, Spaces, layers
+from mjls_agents.sampling.stepped import VectorSampler
 from mjls_agents.sampling.threads import ordered_map
 from mjls_gym.envs import JumpEnv, JumpVectorEnv
 from mjls_gym.simulation.episodes import Episodes
@@ -43,12 +44,16 @@ class CompiledSampler(Sampler):
         super().__init__(spaces)
         inner: Any = env.unwrapped
         self._simulator = Simulator(inner.system, inner.state_limit)
+        self._problem = {"system": inner.system, "state_limit": inner.state_limit}
         self._workspaces: list[Workspace] = []
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_workspaces": []}
 
     def _map(self, reduce: Callable[[Episodes], T], request: Request) -> Iterator[T]:
+        if request.controller is not None:  # The kernels run only gains, so all copies are stepped.
+            copies = JumpVectorEnv(request.episodes, **self._problem)
+            return VectorSampler(self.spaces, copies)._map(reduce, request)
         simulator = self._simulator
         loop = simulator.close_loop(request.gains, request.sigma, request.dtype)
         numbers = simulator.numbers_per_step()

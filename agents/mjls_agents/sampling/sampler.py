@@ -11,6 +11,7 @@ import numpy as np
 
 from mjls_agents.sampling.spaces import Spaces
 from mjls_gym.arrays import Array
+from mjls_gym.controllers.protocol import Controller
 from mjls_gym.controllers.wrappers import Wrapping
 from mjls_gym.limits import check_memory
 from mjls_gym.simulation.episodes import Episodes
@@ -28,7 +29,7 @@ _CACHED_BYTES, _LEAST_STEPS = 10 * 2**20, 100_000
 
 @dataclass(frozen=True)
 class Request:
-    """A batch to sample. `sigma` is (modes, inputs)."""
+    """A batch to sample. `sigma` is (modes, inputs). A `controller` replaces it and the gains."""
 
     gains: Array
     sigma: Array
@@ -36,6 +37,7 @@ class Request:
     horizon: int
     dtype: np.dtype[np.floating]
     entropy: int
+    controller: Controller | None = None
 
     def chunks(self, numbers_per_step: int, width: int = 1) -> Iterator[tuple[int, int]]:
         """The index and size of each chunk. They depend on the sizes alone, not on the machine."""
@@ -130,13 +132,26 @@ class Sampler:
                 dtype=dtype,
             )
         )
-        if len(chunks) == 1:
-            return chunks[0]
-        joined: dict[str, Any] = {"steps": sum(chunk.steps for chunk in chunks)}
-        for name in vars(chunks[0]).keys() - joined.keys():
-            parts = [getattr(chunk, name) for chunk in chunks]
-            joined[name] = np.concatenate(parts, axis=min(parts[0].ndim - 1, 1))
-        return Episodes(**joined)
+        return _joined(chunks)
+
+    def run(
+        self, controller: Controller, *, episodes: int, horizon: int, rng: np.random.Generator
+    ) -> Episodes:
+        """A whole batch under a controller, which may remember, and explores by itself."""
+        horizon, gains = self.horizon(horizon), np.zeros(self.spaces.gains_shape)
+        size, entropy = self.steps(episodes, horizon) // horizon, int(rng.integers(2**63))
+        request = Request(gains, gains[:, :, 0], size, horizon, gains.dtype, entropy, controller)
+        return _joined(list(self._map(copy.deepcopy, request)))
 
     def _map(self, reduce: Callable[[Episodes], T], request: Request) -> Iterator[T]:
         raise ValueError("This agent has no environment to learn from: use load(path, env=env).")
+
+
+def _joined(chunks: list[Episodes]) -> Episodes:
+    if len(chunks) == 1:
+        return chunks[0]
+    joined: dict[str, Any] = {"steps": sum(chunk.steps for chunk in chunks)}
+    for name in vars(chunks[0]).keys() - joined.keys():
+        parts = [getattr(chunk, name) for chunk in chunks]
+        joined[name] = np.concatenate(parts, axis=min(parts[0].ndim - 1, 1))
+    return Episodes(**joined)

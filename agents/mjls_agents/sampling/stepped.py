@@ -12,6 +12,8 @@ from gymnasium.vector import AutoresetMode
 
 from mjls_agents.sampling.sampler import Request, Sampler, T
 from mjls_agents.sampling.spaces import Spaces
+from mjls_gym.arrays import Array
+from mjls_gym.controllers.protocol import Controller
 from mjls_gym.simulation.episodes import Episodes
 
 # An environment from elsewhere may have no limit of its own. Squares of this still fit in float32.
@@ -66,7 +68,11 @@ class SingleSampler(_SteppedSampler):
         x, mode = observation["x"], int(observation["mode"])
         record.states[0, i], record.modes[0, i] = x, mode
         for t in range(request.horizon):
-            u = (request.sigma[mode] * record.draws[t, i] - request.gains[mode] @ x).astype(dtype)
+            if request.controller is None:
+                u = request.sigma[mode] * record.draws[t, i] - request.gains[mode] @ x
+            else:
+                u = _act(request.controller, t, np.array([x]), np.array([mode]))[0]
+            u = u.astype(dtype)
             if not np.isfinite(u).all():
                 record.diverged[i] = True
                 return t
@@ -98,8 +104,12 @@ class VectorSampler(_SteppedSampler):
         record.states[0, copies], record.modes[0, copies] = x, mode
         running = np.ones(self.width, bool)
         for t in range(request.horizon):
-            u = request.sigma[mode] * record.draws[t, copies]
-            u = (u - np.einsum("nij,nj->ni", request.gains[mode], x)).astype(env.action_space.dtype)
+            if request.controller is None:
+                u = request.sigma[mode] * record.draws[t, copies]
+                u = u - np.einsum("nij,nj->ni", request.gains[mode], x)
+            else:
+                u = _act(request.controller, t, x, mode)
+            u = u.astype(env.action_space.dtype)
             diverged = ~np.isfinite(u).all(axis=1)
             u[diverged | ~running] = 0
             observation, reward, terminated, truncated, info = env.step(u.copy())
@@ -124,6 +134,12 @@ class VectorSampler(_SteppedSampler):
             if autoreset is AutoresetMode.DISABLED and ended.any():
                 env.reset(options={"reset_mask": ended})
         return (t + 1) * self.width
+
+
+def _act(controller: Controller, t: int, x: Array, modes: Array) -> Array:
+    if t == 0:
+        controller.start(len(x))
+    return np.asarray(controller.act({"x": x, "mode": modes}))
 
 
 def _of_copy(info: dict[str, Any], copy: int) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from typer.core import TyperCommand
 from mjls_bench.cli.compare import compare
 from mjls_bench.cli.envs import envs
 from mjls_bench.cli.evaluate import evaluate
+from mjls_bench.cli.identify import identify
 from mjls_bench.cli.options import as_option
 from mjls_bench.cli.report import report
 from mjls_bench.cli.reproduce import reproduce
@@ -64,6 +65,7 @@ for _function in (
     envs,
     solve,
     stability,
+    identify,
     train,
     evaluate,
     simulate,

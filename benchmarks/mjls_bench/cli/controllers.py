@@ -34,8 +34,9 @@ _COLUMNS = 5
 def gains_of(policy: Any, system: JumpSystem) -> Array:
     """In the system's units, which are not those of a learner whose actions were rescaled."""
     controller = as_controller(policy, system)
-    gains = controller.unclipped_gains if isinstance(controller, LinearController) else None
-    if gains is None:
+    if not isinstance(controller, LinearController):
+        raise ValueError("The agent has memory or is not linear, so no gains act as it does.")
+    if (gains := controller.unclipped_gains) is None:
         raise ValueError(
             "The agent was trained under a wrapper that adds an offset to its actions, so no gains "
             "act as it does. Rescale actions to a box that is centred on zero."

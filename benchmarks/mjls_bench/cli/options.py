@@ -54,6 +54,8 @@ def as_option(name: str, value: Any) -> str:
         return " ".join(f"--var {role}={variable or ''}" for role, variable in value.items())
     if name in ("mode_axis", "period", "action_limit", "steps", "repeats", "dtype"):
         return f"--{name.replace('_', '-')} {str(value).removesuffix('.0')}"
+    if name in ("modes", "states", "inputs", "time", "episode", "cost", "mode", "encoding"):
+        return f"--{name} {value}" if value else f'--{name} ""'
     return "--overwrite" if name == "overwrite" else f"{name}={value!r}"
 
 

@@ -91,6 +91,9 @@ def train(
         learner = adapter.build(seed)
     except TypeError as error:
         raise ValueError(f"--set: {str(error).split('() ')[-1]}.") from error
+    has_gains = hasattr(learner, "gains")
+    if export and not has_gains:
+        raise ValueError(f"{agent} acts through a filter, and has no gains: leave out --export.")
     results: Results = {"system": controllers.show_system(env, system)}
     # Find out before training if the system cannot be stabilised, or has no gap to measure.
     check_gap_is_defined(mjls_gym.solve(system))
@@ -109,7 +112,8 @@ def train(
         results["estimated_cost"] = asdict(learner.estimated_cost)
         results["estimated_start_cost"] = asdict(learner.estimated_start_cost)
     results |= controllers.show_score(system, learner)
-    controllers.show_gains(learner.gains)
+    if has_gains:
+        controllers.show_gains(learner.gains)
     action_limit.check_controller(system, learner, keywords)
     if export:
         controllers.export_policy(system, learner, results, export, overwrite)

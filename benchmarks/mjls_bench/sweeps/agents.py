@@ -39,6 +39,7 @@ OUR_AGENTS = {
     "projected-pg": Agent("mjls_agents:ProjectedPG"),
     "lspi": Agent("mjls_agents:LSPI"),
     "certainty-equivalence": Agent("mjls_agents:CertaintyEquivalence"),
+    "hidden-mode": Agent("mjls_agents:HiddenModeLearner"),
 }
 
 AGENTS = OUR_AGENTS | {
@@ -84,6 +85,9 @@ AGENTS = OUR_AGENTS | {
 }
 # These are meant for problems with sensors, of which the published sweep has none.
 FOR_SENSORS = ("recurrent-ppo", "ppo-history")
+
+# These are for problems with sensors, of which the published sweep has none.
+FOR_SENSORS = ("hidden-mode",)
 
 
 def find_agent(name: str, settings: Mapping[str, Any] | None = None) -> Agent:

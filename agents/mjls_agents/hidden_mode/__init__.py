@@ -1,0 +1,1 @@
+"""Learning to control when the mode is hidden, or seen through a detector."""
