@@ -84,10 +84,7 @@ AGENTS = OUR_AGENTS | {
     "ppo-history": Agent("stable_baselines3:PPO", {"history": 4}),
 }
 # These are meant for problems with sensors, of which the published sweep has none.
-FOR_SENSORS = ("recurrent-ppo", "ppo-history")
-
-# These are for problems with sensors, of which the published sweep has none.
-FOR_SENSORS = ("hidden-mode",)
+FOR_SENSORS = ("recurrent-ppo", "ppo-history", "hidden-mode")
 
 
 def find_agent(name: str, settings: Mapping[str, Any] | None = None) -> Agent:
