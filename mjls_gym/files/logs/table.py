@@ -23,7 +23,8 @@ MAX_LOG_BYTES = 4 * 2**30
 _SEPARATORS = ",;\t| "
 # The header is looked for in this many lines, which is ample for a title and a logger's settings.
 _HEADER_LINES = 200
-_BLOCK_ROWS = 4096
+# Larger blocks are slower, since their many lists set off the garbage collector.
+_BLOCK_ROWS = 512
 # The decimal mark is looked for in this many cells of each column in a block.
 _VOTING_CELLS = 50
 
