@@ -146,6 +146,12 @@ def test_the_intervals_hold_the_exact_costs_and_are_narrow(learner):
     assert sum(held) >= 10
 
 
+def test_steps_under_wild_gains_do_not_hide_the_noise_from_lspi():
+    system = SMALL.replace(noise=0.1)
+    agent = LSPI(make(system), initial_gains=[[1e4, 0, 0]], seed=0).learn(5_000)
+    assert agent.estimated_cost.cost == pytest.approx(m.cost(system, agent.gains), rel=0.15)
+
+
 @both
 def test_the_estimates_and_the_start_survive_saving(learner, tmp_path):
     env = gym.make("MJLS-samuelson-v0")

@@ -34,8 +34,7 @@ class Noise:
 
     Attributes:
         next_moment: The mean of φ(x').
-        scatter: F such that FᵀF is the covariance of the residuals of φ(x'). It is zero if they
-            are round-off.
+        scatter: F such that FᵀF is the covariance of the residuals of φ(x').
         confounded: Whether a constant state takes a share of the projection's constant. Only that
             constant then tells what is left of the noise.
     """
@@ -218,7 +217,8 @@ def project(
             projections.append(fit * feature_units / target_units)
             residuals = regression.triangles[mode, f:, f:] / np.sqrt(samples - f) / target_units
             error_factors.append((regression.inverse(mode, scale) * feature_units, residuals))
-            noisy = regression.relative_error(mode, fit)[1:].max() > ROUND_OFF
+            # With no discount any noise makes the cost infinite, so round-off must not count.
+            noisy = gamma < 1 or regression.relative_error(mode, fit)[1:].max() > ROUND_OFF
             columns = regression.triangles[mode].T
             constant, weight = columns[f - 1], np.linalg.norm(columns[f - 1])
             next_moment = columns[f + 1 :] @ constant / weight**2 / target_units[1:]

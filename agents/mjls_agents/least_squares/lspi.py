@@ -28,6 +28,8 @@ _DISCOUNT_STEP = 0.9
 _EXPLORATION_HORIZON = 100
 # States that have died out count as this share of the first ones, or they would decide the fit.
 _LEAST_SIZE = 0.01
+# Exploration alone seldom gives an action of more than this many σ.
+_USUAL_ACTION = 4
 
 
 class LSPI(LeastSquaresLearner, kind="LSPI"):
@@ -91,14 +93,17 @@ class LSPI(LeastSquaresLearner, kind="LSPI"):
 
         Under process noise it grows with x'. A weight that depends on a step's own noise would bias
         the fit, so x stands in for x', with the lower quartile of x' added for what the action
-        and the noise contribute.
+        and the noise contribute. An action far beyond the exploration, as unstable gains give,
+        contributes in proportion.
         """
         typical = np.median(abs(steps.next_states), axis=0)
         self._typical_state = np.where(self._typical_state > 0, self._typical_state, typical)
         units = np.where(self._typical_state > 0, self._typical_state, np.inf)
         sizes = np.linalg.norm(steps.z[:, : len(units)] / units, axis=1)
         floor = np.quantile(np.linalg.norm(steps.next_states / units, axis=1), 0.25)
-        return np.asarray(np.hypot(sizes, max(floor, _LEAST_SIZE)))
+        actions = np.linalg.norm(steps.z[:, len(units) :] / self._sigma, axis=1)
+        excess = np.maximum(actions / _USUAL_ACTION, 1)
+        return np.asarray(np.hypot(sizes, max(floor, _LEAST_SIZE) * excess))
 
     def _fitted(self) -> Bellman | None:
         chain = self._jumps, self._start_modes, self._start_moment()
