@@ -58,8 +58,8 @@ class Bracket(Solution):
             )
         elif self._gap.error > _UNRELIABLE * cost:
             warnings.warn(
-                "The cost of the Bayes filter rests on a few episodes in which the state grew "
-                "large, so it may be far higher than the sample shows, or infinite.",
+                "The cost of the Bayes filter rests on a few episodes, with a rare mode or a large "
+                "state, so it may be far higher than the sample shows, or infinite.",
                 stacklevel=2,
             )
         return cost
@@ -91,9 +91,12 @@ def bracket(system: JumpSystem) -> Bracket:
         table.flags.writeable = False
         return table.reshape(n + 1, reports, *values.shape[1:])
 
-    # Once the mode is drawn, the lifted value is the Q-function on (x, u), half a step later.
-    q_function = np.sqrt(system.gamma) * riccati.value[-n:]
-    policy = BeliefPolicy(q_function[:, d:, d:], q_function[:, d:, :d])
+    # The equations were solved in two phases (`lifting.in_two_phases`), each discounted by √γ. The
+    # last n lifted modes are the second phase, where the mode is drawn and the state is (x, u).
+    # Their value, discounted back to the first phase, is the cost of taking u at x in that mode.
+    second_phase = riccati.value[-n:]
+    q_function = np.sqrt(system.gamma) * second_phase
+    policy = BeliefPolicy(H=q_function[:, d:, d:], G=q_function[:, d:, :d])
     # An episode whose start is set by hand can meet such a pair. The report alone then counts.
     beliefs = report_probabilities(system).T
     beliefs = np.where(beliefs.any(axis=1, keepdims=True), beliefs, 1.0)
@@ -101,7 +104,16 @@ def bracket(system: JumpSystem) -> Bracket:
     gains = by_pair(riccati.gains, policy.gains(beliefs))
     H = by_pair(riccati.H, np.tensordot(beliefs, policy.H, 1))
     P = by_pair(riccati.P, np.zeros((reports, d, d)))
-    return Bracket(gains, P, H, riccati.cost, riccati.residual, riccati, system, policy)
+    return Bracket(
+        gains=gains,
+        P=P,
+        H=H,
+        cost=riccati.cost,
+        residual=riccati.residual,
+        policy=policy,
+        _riccati=riccati,
+        _system=system,
+    )
 
 
 def _informed_signals(system: JumpSystem) -> tuple[Signals, Array]:
@@ -110,9 +122,14 @@ def _informed_signals(system: JumpSystem) -> tuple[Signals, Array]:
     The first step has no previous mode. It counts as one more, whose jumps are `initial_mode`.
     """
     n, reports = system.n_modes, system.n_signals
+    # Row p is the law of the present mode after the previous mode p.
     jumps = np.vstack([system.transition, system.initial_mode])
+    # Pr(report, present mode | previous mode), with a row for each pair (previous mode, report).
     joint = (jumps[:, None, :] * report_probabilities(system).T).reshape(-1, n)
-    chances = joint.sum(axis=1)
-    possible = chances > 0
-    laws = np.repeat(np.eye(n + 1), reports, axis=1)[:, possible] * chances[possible]
-    return Signals(laws[-1], joint[possible] / chances[possible, None], laws[:-1]), possible
+    report_chances = joint.sum(axis=1)
+    possible = report_chances > 0
+    # Pr(pair | previous mode): a pair can follow only the previous mode that it names.
+    names_mode = np.repeat(np.eye(n + 1), reports, axis=1)
+    pair_laws = (names_mode * report_chances)[:, possible]
+    mode_laws = joint[possible] / report_chances[possible, None]
+    return Signals(first=pair_laws[-1], modes=mode_laws, following=pair_laws[:-1]), possible

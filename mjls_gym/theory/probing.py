@@ -7,9 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mjls_gym.simulation.stepping import FLOAT32_MAX, Stepper
+from mjls_gym.arrays import Array
+from mjls_gym.simulation.kernels.step import FLOAT32_MAX
+from mjls_gym.simulation.stepping import Stepper
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.controllers import BeliefController
+from mjls_gym.theory.rare_events import RareEvents
 from mjls_gym.theory.regret import Step
 from mjls_gym.theory.solution import Solution
 
@@ -73,17 +76,28 @@ def _sample(
     episodes = max(episodes * _SMALL_MODEL // max(size, _SMALL_MODEL), _FEWEST_EPISODES)
     rng, stepper = np.random.default_rng(seed), Stepper(system, episodes, FLOAT32_MAX)
     regret, gamma, noisy = bound._regret(episodes), system.gamma, np.any(system.noise)
+    events, value_diagonals = RareEvents(system, episodes), bound.P.diagonal(axis1=2, axis2=3)
+
+    def sizes() -> Array:
+        """Each weighted state's square, in units of the cost that is still to come from it."""
+        scales = value_diagonals[stepper.previous_modes, stepper.reports]
+        return np.asarray(events.weights * (scales * stepper.x**2).sum(axis=1))
+
     stepper.start(rng)
-    regrets, paid, weights = [], 0.0, bound.P.max(axis=(0, 1)).diagonal()
-    usual = (stepper.x**2 @ weights).mean() or 1.0
+    events.redraw(stepper, rng)
+    regrets, paid, usual = [], 0.0, sizes().mean() or 1.0
     for t in range(most_steps):
         actions = controller.act({"x": stepper.x, "mode": stepper.reports})
-        regrets.append(regret(Step(stepper.previous_modes, stepper.reports, stepper.x, actions)))
+        step = Step(stepper.previous_modes, stepper.reports, stepper.x, actions)
+        regrets.append(events.weights * regret(step))
         paid += gamma**t * regrets[-1].mean()
-        if stepper.advance(actions, rng) or paid > _DIVERGED * bound.cost > 0:
+        stepper.advance(actions, rng)
+        events.redraw(stepper, rng)
+        # A run of rare events may take a state to the limit, at a weight too small to matter.
+        if sizes()[stepper.diverged].sum() > usual or paid > _DIVERGED * bound.cost > 0:
             return SampledGap(np.inf, np.inf)
         # The share of the cost that is still to come, going by the discount and the state's size.
-        now = (stepper.x**2 @ weights).mean()
+        now = sizes().mean()
         left = gamma**t * max(now / usual, float(noisy))
         if left < (_NEGLIGIBLE if noisy else _NEGLIGIBLE**2):
             break
@@ -96,5 +110,5 @@ def _sample(
         future = gamma**steps / (1 - gamma)
         totals = totals + future * table[steps // 2 :].mean(axis=0)
         doubt = future * abs(table[3 * steps // 4 :].mean() - table[steps // 2 :].mean())
-    error = np.hypot(totals.std(ddof=1) / np.sqrt(episodes), doubt)
+    error = np.hypot(events.standard_error(totals), doubt)
     return SampledGap(float(totals.mean()), float(error))
