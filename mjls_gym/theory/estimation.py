@@ -27,6 +27,10 @@ _NEGLIGIBLE, _MOST_STEPS = 2e-3, 10_000
 # Before a covariance overflows, this factor moves from it into its path's weight. At that size the
 # noise no longer counts, so the cost is proportional to the covariance.
 _HUGE = 1e60
+# The filter has not settled if the cost of a step still drifts by this many standard errors.
+_SIGNIFICANT_DRIFT = 4
+# An integral over the discounted future is a mean over this many equally likely times.
+_FUTURE_TIMES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +67,9 @@ def error_cost(
         factor = root @ (np.eye(d) - L @ errors.C)
         Q = symmetric(transposed(factor) @ factor)
         if last:
-            R = np.zeros((system.n_outputs, system.n_outputs))
-            plant = JumpSystem(system.A, G, Q, R, system.transition, gamma=system.gamma)
-            if (loop := close_loop(plant, errors.C)) is None:
+            if (steady := _steady_value(system, G, errors.C, Q)) is None:
                 return None
-            P[t] = loop.P
+            P[t] = steady
         ahead, M = expected(jumps, P[t if last else t + 1]), system.A - G @ errors.C
         P[t] = Q + transposed(M) @ ahead @ M
         if system.gamma < 1:  # Otherwise there is no noise, or the cost is infinite anyway.
@@ -79,6 +81,18 @@ def error_cost(
     return ErrorCost(P, offsets)
 
 
+def _steady_value(system: JumpSystem, G: Array, C: Array, Q: Array) -> Array | None:
+    """The value matrices of Σ γᵗ eᵀQe under e' = (A − GC)e, or None unless that is proved stable.
+
+    A − GC has the form A − BK of a closed loop. So the solver for closed loops serves, with G for B
+    and C for K. It gets the factors, since their product may cancel most digits of A.
+    """
+    no_input_cost = np.zeros((system.n_outputs, system.n_outputs))
+    errors = JumpSystem(system.A, G, Q, no_input_cost, system.transition, gamma=system.gamma)
+    loop = close_loop(errors, gains=C)
+    return None if loop is None else loop.P
+
+
 def kalman_cost(
     system: JumpSystem, weights: Array, bound: ErrorCost, state_cost: float
 ) -> tuple[float, float]:
@@ -87,15 +101,15 @@ def kalman_cost(
         return np.inf, 0.0
     rng, fewer = np.random.default_rng(0), min(_FEW_STATES / system.n_states, 1.0) ** 2
 
-    def sample(paths: float) -> tuple[float, float]:
+    def sample(paths: float) -> tuple[float, float, float]:
         sums, doubt = _sample(system, weights, bound, max(int(paths), _FEWEST_PATHS), rng)
-        error = np.hypot(sums.std(ddof=1) / np.sqrt(len(sums)), doubt)
-        return float(state_cost + sums.mean()), float(error)
+        return float(state_cost + sums.mean()), float(sums.std(ddof=1) / len(sums) ** 0.5), doubt
 
-    cost, error = sample(fewer * _FIRST_PATHS)
-    if error > _AIM * cost:
-        return sample(fewer * min(2 * _FIRST_PATHS * (error / (_AIM * cost)) ** 2, _MOST_PATHS))
-    return cost, error
+    cost, error, doubt = sample(fewer * _FIRST_PATHS)
+    if error > max(_AIM * cost, doubt):  # More paths would not mend the extrapolation.
+        paths = min(2 * _FIRST_PATHS * (error / (_AIM * cost)) ** 2, _MOST_PATHS)
+        cost, error, doubt = sample(fewer * paths)
+    return cost, float(np.hypot(error, doubt))
 
 
 def _sample(
@@ -129,13 +143,47 @@ def _sample(
         covariance[weight == 0] = 0
         huge = covariance.max(axis=(1, 2)) > _HUGE**2
         covariance[huge], weight[huge] = covariance[huge] / _HUGE, weight[huge] * _HUGE
+    return _extrapolate(history, system.gamma)
 
-    def extrapolated(since: int) -> Array:
+
+def _extrapolate(history: list[tuple[Array, Array]], gamma: float) -> tuple[Array, float]:
+    """Each path's whole sum, and how far their mean may be off for what follows the last step.
+
+    `history` has, for each step, what the paths have paid before it and their bounds on the rest.
+    """
+    paid, rest = history[-1]
+    half, three_quarters, end = len(history) // 2, 3 * len(history) // 4, len(history) - 1
+
+    def future(since: int) -> Array:
         """Each path goes on paying the share of its falling bound that it paid `since` a step."""
-        (paid_then, rest_then), (paid, rest) = history[since], history[-1]
+        paid_then, rest_then = history[since]
         fall = rest_then - rest
-        share = np.divide(paid - paid_then, fall, out=np.ones(paths), where=fall > 0)
-        return np.asarray(paid + share.clip(0, 1) * rest)
+        share = np.divide(paid - paid_then, fall, out=np.ones(len(paid)), where=fall > 0)
+        return np.asarray(share.clip(0, 1) * rest)
 
-    sums = extrapolated(len(history) // 2)
-    return sums, abs(sums.mean() - extrapolated(3 * len(history) // 4).mean())
+    def step_cost(first: int, last: int) -> tuple[Array, float]:
+        """The mean cost of a step in this span, discounted as at the end, and its mean time."""
+        discounts = gamma ** np.arange(last - first)
+        paid_between = history[last][0] - history[first][0]
+        time = np.average(np.arange(first, last), weights=discounts)
+        return paid_between / discounts.sum() * gamma ** (end - first), float(time)
+
+    tail, alternatives = future(half), [future(three_quarters).mean()]
+    if gamma == 1:  # No trend bounds an undiscounted future, so it may be anything up to the bound.
+        alternatives += [0.0, rest.mean()]
+    elif half < three_quarters < end:
+        earlier, earlier_time = step_cost(half, three_quarters)
+        later, later_time = step_cost(three_quarters, end)
+        drift = later - earlier
+        unsettled = abs(drift.mean()) > _SIGNIFICANT_DRIFT * drift.std() / np.sqrt(len(drift))
+        if unsettled and min(earlier.mean(), later.mean(), tail.mean()) > 0:
+            # The cost of a step may level off at once, or go on as a power of the time, as the
+            # variance 1/t of an average does. The error must cover both.
+            power = np.log(later.mean() / earlier.mean()) / np.log(later_time / earlier_time)
+            times = end + np.log((np.arange(_FUTURE_TIMES) + 0.5) / _FUTURE_TIMES) / np.log(gamma)
+            level = later.mean() / (1 - gamma)
+            trend = level * np.mean((times / later_time) ** min(power, 0))
+            alternatives += [tail.mean(), min(level, rest.mean())]
+            if power < 0:
+                tail = tail * min(trend / tail.mean(), 1)
+    return paid + tail, float(max(abs(tail.mean() - other) for other in alternatives))

@@ -111,6 +111,15 @@ def measured_optimum(system: JumpSystem) -> MeasuredSolution:
         )
     cost, error = kalman_cost(system, weights, bound, riccati.cost)
     return MeasuredSolution(
-        riccati.gains, riccati.P, riccati.H, cost, riccati.residual, riccati,
-        riccati.cost, jump_cost, error, system, jump_filter,
-    )  # fmt: skip
+        gains=riccati.gains,
+        P=riccati.P,
+        H=riccati.H,
+        cost=cost,
+        residual=riccati.residual,
+        state_cost=riccati.cost,
+        jump_cost=jump_cost,
+        _riccati=riccati,
+        _error=error,
+        _system=system,
+        _jump_filter=jump_filter,
+    )
