@@ -12,7 +12,13 @@ from mjls_gym.filters.mode import report_probabilities
 from mjls_gym.structure import Structure
 from mjls_gym.system import JumpSystem, as_mask, check_system
 from mjls_gym.theory.bracket import Bracket
-from mjls_gym.theory.closed_loop import ENDLESS_NOISE, as_gains, radius_bounds, warn_if_inaccurate
+from mjls_gym.theory.closed_loop import (
+    ENDLESS_NOISE,
+    as_gains,
+    radius_bounds,
+    visits,
+    warn_if_inaccurate,
+)
 from mjls_gym.theory.costs import ReportedLoop, close_reported_loop
 from mjls_gym.theory.detectability import check_detectable
 from mjls_gym.theory.lifting import fully_observed_plant
@@ -124,8 +130,13 @@ def _first_guess(system: JumpSystem) -> Array:
     check_system(system)
     plant = system if system.state_sensor is None else fully_observed_plant(system)
     optimum = solve_quietly(plant)
-    if np.isinf(optimum.cost) or (system.gamma == 1 and np.any(system.sensor_noise)):
+    if np.isinf(optimum.cost):
         raise ValueError(ENDLESS_NOISE)
+    if np.isinf(visits(system)[system.sensor_noise_matrix.any(axis=(1, 2))]).any():
+        raise ValueError(
+            "With gamma = 1, sensor noise that never ends makes the cost of feeding back the noisy "
+            "outputs infinite. Use a gamma below 1, or no sensor_noise."
+        )
     if system.state_sensor is not None:
         check_detectable(system)
         return np.asarray(optimum.gains @ np.linalg.pinv(system.state_sensor))

@@ -147,6 +147,59 @@ def test_probing_pays_on_the_reversal_task():
     assert quiet.controller_cost == pytest.approx(quiet.cost, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The cost of the Bayes filter rests")
+@pytest.mark.parametrize(("entry", "first", "R"), [(1e-4, 0, 1e3), (1e-6, 0, 1e5), (0, 1e-5, 1e5)])
+def test_the_upper_end_counts_modes_that_are_almost_never_entered(entry, first, R):
+    """The modes differ in R alone, so the belief is known and the cost is a recursion."""
+    chain, law = [[1 - entry, entry], [0.01, 0.99]], np.array([1 - first, first])
+    settings = {"gamma": 0.95, "noise": 0.1, "initial_mode": law, "mode_sensor": "hidden"}
+    best = solve(JumpSystem(0.9, 1, 1, [[[0.01]], [[R]]], chain, **settings))
+
+    def exact(probe):
+        belief, moments, total = law, law / 12, 0
+        for t in range(300):
+            K = -best.policy.action(belief, np.ones(1), probe).item()
+            total += 0.95**t * moments @ (1 + K**2 * np.array([0.01, R]))
+            moments, belief = ((0.9 - K) ** 2 * moments + 0.01 * belief) @ chain, belief @ chain
+        return total
+
+    assert best.controller_cost == pytest.approx(exact(best.probe), abs=3 * best.controller_error)
+    assert exact(best.probe) < 1.01 * exact(0)
+
+
+def test_the_upper_end_does_not_depend_on_the_units_of_the_states():
+    plain = REVERSAL.replace(gamma=0.9, noise=[[0], [0.05]], initial_box=[0, 0.5])
+    S, inverse = np.diag([1e7, 1]), np.diag([1e-7, 1])
+    scaled = plain.replace(A=S @ plain.A @ inverse, B=S @ plain.B, Q=inverse @ inverse)
+    assert solve(scaled).controller_cost == pytest.approx(solve(plain).controller_cost, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The optimal co")
+@pytest.mark.parametrize(("gamma", "noise"), [(0.9999, 1e-5), (0.99999, 0)])
+def test_the_error_of_the_optimum_covers_a_filter_that_has_not_settled(gamma, noise):
+    """With one mode, the variance of the Kalman filter has a closed form."""
+    sensor = {"state_sensor": 1, "sensor_noise": 1, "initial_covariance": 1}
+    best = solve(JumpSystem(1, 1, 1, 1, 1, gamma=gamma, noise=noise, **sensor))
+    t = np.arange(15 / (1 - gamma))
+    known = t + 2
+    variances = noise / np.tanh(noise * known) if noise else 1 / known
+    exact = best.state_cost + (best.gains**2 * best.H).item() * gamma**t @ variances
+    assert abs(best.cost - exact) < min(best.cost_error, 0.01 * exact)
+
+
+def test_sensor_noise_that_ends_leaves_the_best_undiscounted_gains_finite():
+    system = JumpSystem(
+        [[[0.5]], [[0.9]]], [[[1]], [[-1]]], 1, 1, [[0.9, 0.1], [0, 1]],
+        gamma=1, initial_mode=[1, 0], state_sensor=1, sensor_noise=[[[0.1]], [[0]]],
+    )  # fmt: skip
+    best = solve_structured(system)
+    assert solve(system.replace(sensor_noise=0)).cost < best.cost
+    nearby = best.gains + 0.01 * np.random.default_rng(0).standard_normal((8, 2, 1, 1))
+    assert best.cost < min(cost(system, gains) for gains in nearby)
+    with pytest.raises(ValueError, match="sensor noise that never ends"):
+        solve_structured(system.replace(sensor_noise=0.1))
+
+
 def test_a_detector_that_never_errs_closes_the_bracket():
     best, exact = (
         solve(general("detector", mode_sensor=np.eye(3))),
