@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import mjls_gym.arguments as arguments
-from mjls_gym.arguments import least_eigenvalues as least_eigenvalues
+from mjls_gym.arguments import least_eigenvalues
 from mjls_gym.arrays import ArgumentError, Array, per_mode, positive, real_array
 from mjls_gym.limits import check_memory
 

@@ -8,8 +8,7 @@ from dataclasses import astuple, dataclass, field
 import numpy as np
 from gymnasium.spaces import Box
 
-from mjls_gym.arrays import Array
-from mjls_gym.arrays import times_mode as times_mode
+from mjls_gym.arrays import Array, times_mode
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,8 @@ from mjls_gym.envs.specs import JumpSpec
 from mjls_gym.envs.viewer import Viewer
 from mjls_gym.files import load_system
 from mjls_gym.limits import check_memory
-from mjls_gym.simulation.stepping import FLOAT32_MAX, Stepper
+from mjls_gym.simulation.kernels.step import FLOAT32_MAX
+from mjls_gym.simulation.stepping import Stepper
 from mjls_gym.system import NO_SENSORS, JumpSystem
 
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 20}

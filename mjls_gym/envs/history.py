@@ -8,7 +8,7 @@ import numpy as np
 
 from mjls_gym.arrays import Array
 from mjls_gym.limits import check_memory
-from mjls_gym.simulation.stepping import FLOAT32_MAX
+from mjls_gym.simulation.kernels.step import FLOAT32_MAX
 
 
 def history_bounds(steps: int, gains_shape: tuple[int, int, int]) -> Array:

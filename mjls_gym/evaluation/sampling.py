@@ -8,9 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mjls_gym.arrays import Array
+from mjls_gym.arrays import Array, times_mode
 from mjls_gym.controllers import Controller
-from mjls_gym.controllers.linear import times_mode
 from mjls_gym.limits import check_memory
 from mjls_gym.simulation.stepping import Stepper
 from mjls_gym.system import JumpSystem

@@ -13,13 +13,12 @@ from functools import reduce
 
 import numpy as np
 
-from mjls_gym.arrays import Array
-from mjls_gym.controllers.linear import times_mode
+from mjls_gym.arrays import Array, times_mode
 from mjls_gym.evaluation.sampling import Sample, Sampler, steps_under_gains
 from mjls_gym.filters.mode import report_probabilities
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.closed_loop import visits
-from mjls_gym.theory.riccati import Solution
+from mjls_gym.theory.solution import Solution
 
 # This many of the largest states are restarted from, and as many states with the largest actions.
 _PEAKS = 16

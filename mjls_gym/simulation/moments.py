@@ -9,7 +9,6 @@ import numpy as np
 from mjls_gym.arrays import Array
 from mjls_gym.simulation.episodes import Episodes
 from mjls_gym.simulation.kernels import simd, tiles
-from mjls_gym.simulation.kernels.baseline import baseline_advantages as baseline_advantages
 from mjls_gym.simulation.kernels.jit import JIT_ENABLED
 from mjls_gym.simulation.kernels.moments import BLOCK_STEPS, sum_lanes, sum_rows, sums_in_lanes
 from mjls_gym.simulation.workspace import aligned

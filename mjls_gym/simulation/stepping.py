@@ -15,8 +15,7 @@ from mjls_gym.simulation.draws import (
     mode_thresholds,
     symmetric_root,
 )
-from mjls_gym.simulation.kernels.step import FLOAT32_MAX as FLOAT32_MAX
-from mjls_gym.simulation.kernels.step import all_finite, step_copies
+from mjls_gym.simulation.kernels.step import FLOAT32_MAX, all_finite, step_copies
 from mjls_gym.simulation.sensors import Sensors
 from mjls_gym.system import JumpSystem
 

@@ -9,9 +9,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mjls_gym.arguments import least_eigenvalues
 from mjls_gym.arrays import ArgumentError, Array, per_mode, real_array
 from mjls_gym.limits import warn_if_slow
-from mjls_gym.system import JumpSystem, check_system, least_eigenvalues, refuse_sensors
+from mjls_gym.system import JumpSystem, check_system, refuse_sensors
 from mjls_gym.theory.basis import USER_BASIS, Basis, in_decimals
 from mjls_gym.theory.lifting import Lifting
 from mjls_gym.theory.lyapunov import ACCURACY, LyapunovSolution, certify

@@ -13,7 +13,7 @@ from mjls_gym.theory.exogenous import lasting_signal
 from mjls_gym.theory.lifting import Signals
 from mjls_gym.theory.measured import measured_optimum
 from mjls_gym.theory.policy_iteration import solve_riccati
-from mjls_gym.theory.solution import Solution as Solution
+from mjls_gym.theory.solution import Solution
 
 _SOLUTIONS: WeakKeyDictionary[JumpSystem, Solution] = WeakKeyDictionary()
 

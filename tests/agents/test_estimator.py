@@ -6,7 +6,8 @@ import mjls_gym
 from mjls_agents.policy_gradient.paper import estimate
 from mjls_agents.sampling import make_sampler
 from mjls_gym.simulation.kernels import simd
-from mjls_gym.simulation.moments import baseline_advantages, moments
+from mjls_gym.simulation.kernels.baseline import baseline_advantages
+from mjls_gym.simulation.moments import moments
 from mjls_gym.theory.closed_loop import finite_loop
 
 

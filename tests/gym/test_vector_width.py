@@ -9,7 +9,8 @@ import numpy as np
 import mjls_gym
 from mjls_gym.simulation import plain
 from mjls_gym.simulation.kernels import simd
-from mjls_gym.simulation.moments import baseline_advantages, moments
+from mjls_gym.simulation.kernels.baseline import baseline_advantages
+from mjls_gym.simulation.moments import moments
 from mjls_gym.simulation.rollouts import Simulator
 from mjls_gym.simulation.workspace import Workspace
 

@@ -9,7 +9,7 @@ from mjls_agents.policy_gradient.actor_critic.critic import Critic, fit_critic
 from mjls_agents.policy_gradient.actor_critic.natural_gradient import fit_advantage
 from mjls_agents.sampling import Episodes
 from mjls_gym.arrays import Array
-from mjls_gym.simulation.moments import baseline_advantages
+from mjls_gym.simulation.kernels.baseline import baseline_advantages
 
 FROM_RETURNS = ("total_return", "reward_to_go", "baseline")
 FROM_FIT = ("q_function", "advantage")

@@ -19,7 +19,8 @@ from mjls_agents.policy_gradient.settings import UNSTABLE_START_ADVICE, Settings
 from mjls_agents.sampling import Episodes, Sampler
 from mjls_agents.storage import checked_saved_array
 from mjls_gym.arrays import Array, positive
-from mjls_gym.simulation.moments import baseline_advantages, moments
+from mjls_gym.simulation.kernels.baseline import baseline_advantages
+from mjls_gym.simulation.moments import moments
 from mjls_gym.structure import Structure
 
 # The settings of the paper's small example, which stand in for those left out.
