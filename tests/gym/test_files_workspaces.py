@@ -15,7 +15,7 @@ import scipy.sparse
 from scipy.io import savemat
 from scipy.linalg import expm
 
-from mjls_gym import JumpSystem, from_continuous, load_system
+from mjls_gym import JumpSystem, from_continuous, load_system, mean_square_stability
 from mjls_gym.files import limits, load_gains, read_system
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -193,6 +193,41 @@ ADVICE = {
     "step dt": (MATRICES | {"Pi": RATES, "dt": 0.01}, SAMPLED, [SAMPLED]),
     "rates as Q0": (MATRICES | {"Q0": RATES, "Ts": 0.01}, None, [SAMPLED]),
     "both chains": (LAST | {"Lambda": RATES, "Ts": 0.01}, SMALL, [SAMPLED]),
+    "rates beside a chain Pd": (
+        MATRICES | {"Lambda": RATES, "Ts": 0.01, "Pd": P},
+        SAMPLED,
+        [SAMPLED, SMALL],
+    ),
+    "rates beside Ad1 and Ad2": (
+        without(MATRICES, "A") | {"Ad1": A[0], "Ad2": A[1], "Lambda": RATES, "Ts": 0.01},
+        None,
+        [SAMPLED],
+    ),
+    "A1 beside A1d": (
+        without(LAST, "A") | {"A1": 2 * A[0], "A2": 2 * A[1], "A1d": A[0], "A2d": A[1]},
+        None,
+        [SMALL.replace(A=2 * A), SMALL],
+    ),
+    "all modes in AA": (
+        LAST | {"A": A[1], "AA": cells(A)},
+        SMALL.replace(A=A[1]),
+        [SMALL.replace(A=A[1]), SMALL],
+    ),
+    "all modes in BB": (
+        LAST | {"B": B[1], "BB": last(B)},
+        SMALL.replace(B=B[1]),
+        [SMALL.replace(B=B[1]), SMALL],
+    ),
+    "a chain M for one A": (
+        MODES[0] | {"M": P},
+        ONE_MODE,
+        [ONE_MODE, JumpSystem(**MODES[0], transition=P)],
+    ),
+    "an identity is no chain": (
+        without(LAST, "P") | {"Q": E, "M": P},
+        None,
+        [SMALL.replace(Q=E)],
+    ),
     "rates beside Ad": (
         without(MATRICES, "A") | {"Ad": last(A), "Lambda": RATES, "Ts": 0.01},
         None,
@@ -297,6 +332,22 @@ def test_a_period_says_that_a_file_is_in_continuous_time(tmp_path):
     assert load_system(write(tmp_path, ".mat", both), period=0.01) == SAMPLED
     with pytest.raises(ValueError, match=r"discrete time already. Leave out period=0\.01"):
         load_system(write(tmp_path, ".mat", LAST), period=0.01)
+
+
+@pytest.mark.parametrize(
+    ("extra", "warning", "advice"),
+    [
+        ({"period": 0.1}, "give the chain as rates", {"period": 0.1}),
+        ({"rate": RATES}, "If rate is the chain", {"variables": {"transition": "rate"}}),
+        ({"Gamma": RATES}, "If Gamma is the chain", {"variables": {"transition": "Gamma"}}),
+        ({"rates": RATES, "E": E}, "descriptor", {"variables": {"noise": None}}),
+    ],
+)
+def test_a_verdict_warns_of_unread_keys_that_could_change_it(extra, warning, advice, tmp_path):
+    path = write(tmp_path, ".json", {"A": -2 * E} | extra)
+    with pytest.warns(UserWarning, match=warning):
+        mean_square_stability(path)
+    assert mean_square_stability(path, **advice).abscissa == pytest.approx(-4)
 
 
 def test_an_environment_advises_only_what_it_takes(tmp_path):

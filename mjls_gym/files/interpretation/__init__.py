@@ -16,7 +16,7 @@ from mjls_gym.files.interpretation import report
 from mjls_gym.files.interpretation.assembly import Assembly
 from mjls_gym.files.interpretation.dynamics import Dynamics, FreeDynamics
 from mjls_gym.files.interpretation.layout import Layout, ShapeError
-from mjls_gym.files.interpretation.names import role_option
+from mjls_gym.files.interpretation.names import ROLE_OF, normalised, role_option
 from mjls_gym.files.interpretation.roles import MissingError, Roles
 from mjls_gym.files.interpretation.timing import Timing, ask_period, has_several_modes, read_timing
 from mjls_gym.files.limits import TooLargeError
@@ -88,7 +88,18 @@ def interpret_dynamics(
     if fuller:
         doubt = fuller.doubt if choice.reading.uses_axis else None
         choice = replace(fuller, reading=choice.reading, doubt=doubt)
-    text, warnings, _ = _account(choice, roles, timing, defaults=[])
+    text, warnings, ignored = _account(choice, roles, timing, defaults=[])
+    # Of all that is not read, only a period and a descriptor matrix could change the verdict.
+    if timing.rates is None:
+        periods = [v for v in ignored if ROLE_OF.get(normalised(v.name)) == "period"]
+        warnings += report.unused_key_warnings(periods, contents)
+    states = choice.system.n_states
+    E = contents.variables.get("E")
+    if E and "noise" not in roles.named and choice.reading.layout.fits(E, states, states):
+        warnings.append(
+            "E was ignored. If it is a descriptor matrix, replace A and B by E⁻¹A and E⁻¹B, and "
+            f"remove it. If it is not, confirm that with {role_option('noise', None)}."
+        )
     return choice.system, timing, text, warnings
 
 

@@ -13,13 +13,14 @@ from mjls_gym.files.variables import Variable, stack
 def numbered_series(
     variables: Iterable[Variable], stems: Collection[str]
 ) -> Iterator[tuple[str, Variable]]:
-    """Series such as A1, A2, A3 or mode1.A, mode2.A, each as one of `stems` and one variable.
+    """Series such as A1, A2 or A1d, A2d or mode1.A, mode2.A, each as a stem and one variable.
 
-    A series counts from 0 or 1 without a gap. Names are cut short so that matching stays quick.
+    A series has one of `stems`, and counts from 0 or 1 without a gap. Names are cut short so that
+    matching stays quick.
     """
     series: dict[tuple[str, str], dict[int, Variable]] = defaultdict(dict)
     for variable in variables:
-        match = re.fullmatch(r"(.*\D)(\d{1,6})(\.\D+)?", variable.name[:200])
+        match = re.fullmatch(r"(.*\D)(\d{1,6})(\.\D+|_?d)?", variable.name[:200])
         if match and is_one_matrix(variable):
             series[match[1], match[3] or ""][int(match[2])] = variable
     for (prefix, suffix), members in series.items():

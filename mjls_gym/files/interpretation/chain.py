@@ -47,6 +47,11 @@ def is_rates(variable: Variable) -> bool:
     return bool(matrix.any()) and not all(problems)
 
 
+def is_chain(variable: Variable) -> bool:
+    """Whether this could be the probabilities or the rates of modes that do jump."""
+    return (is_transition(variable) and has_jumps(variable)) or is_rates(variable)
+
+
 def read_rates(variable: Variable, warnings: list[str]) -> Array:
     """The matrix with rows that sum to 0, if transposing or undoing a rounding makes it so."""
     name, matrix = variable.label, _square_matrix(variable, "rate")

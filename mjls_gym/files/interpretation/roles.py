@@ -39,8 +39,10 @@ class Roles:
         for stem, series in candidates.numbered_series(self._free.values(), stems):
             self._candidates[ROLE_OF[stem]].append(series)
             taken.update(self.parts(series))
-        for variable in self._free.values():
-            if variable.name not in taken and (role := ROLE_OF.get(normalised(variable.name))):
+        single = [v for v in self._free.values() if v.name not in taken]
+        self._unclaimed = [v for v in single if normalised(v.name) not in ROLE_OF]
+        for variable in single:
+            if role := ROLE_OF.get(normalised(variable.name)):
                 is_rates = role == "transition" and chain.is_rates(variable)
                 self._candidates["rates" if is_rates else role].append(variable)
         self._A: Variable | None = None
@@ -51,6 +53,10 @@ class Roles:
     def parts(self, variable: Variable) -> list[str]:
         """The names of the file's variables that make up this one: several, if it is a series."""
         return [variable.name] if variable.name in self._variables else variable.name.split(",")
+
+    def without_role(self) -> list[Variable]:
+        """The arrays that have neither the name of a role nor a place in a series with one."""
+        return [v for v in self._unclaimed if v.usable]
 
     def is_explicit(self, role: str, variable: Variable) -> bool:
         """Whether the role is no guess: the user named the variable, or we wrote the file."""
@@ -97,7 +103,7 @@ class Roles:
         for v in unknown[:_MAX_SUGGESTION_CANDIDATES]:
             if role == "A" and isinstance(v.value, Unusable) and v.value.is_matlab_object:
                 return ValueError(f"found no A, and {v.label} is {v.value.reason}.")
-            holds_a_chain = role == "transition" and (chain.is_transition(v) or chain.is_rates(v))
+            holds_a_chain = role == "transition" and chain.is_chain(v)
             if holds_a_chain or (v.usable and names.resembles(v.name, role)):
                 likely.append(v)
         remark = " Costs are Q and R, or C and D." if role in ("Q", "R", "C", "D") else ""
@@ -148,6 +154,14 @@ class Roles:
                 self.doubts[role] = (
                     f"{best[0].label} was taken as {role}, since {loser.label} equals only one of "
                     f"its modes. If that serves them all, use {role_option(role, loser.name)}."
+                )
+        # A loop over the modes leaves the last in A, while all may be under a name such as AA.
+        for other in self.without_role() if best and role in ("A", "B", "Q", "R") else []:
+            if role in other.leaf.upper() and candidates.is_one_mode_of(best[0], other):
+                self.doubts[role] = (
+                    f"{best[0].label} was taken for all modes, but equals one mode of "
+                    f"{other.label}. Confirm it with {role_option(role, best[0].name)}, or use "
+                    f"{role_option(role, other.name)}."
                 )
         return best
 

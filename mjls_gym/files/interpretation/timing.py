@@ -1,5 +1,6 @@
 """Whether a file is in discrete or in continuous time, which its Markov chain tells."""
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -101,7 +102,7 @@ def _choose_chain(
     is_discrete = bool(transition and chain.is_transition(transition))
     rates = roles.find("rates", needed=period_given or not is_discrete)
     A = roles.require("A")
-    looks_sampled = normalised(A.name) == "ad"
+    looks_sampled = re.sub(r"\d", "", normalised(roles.parts(A)[0])) == "ad"
     if rates and chain.is_rates(rates):
         if transition and is_discrete and not period_given:
             if not looks_sampled:
@@ -117,8 +118,21 @@ def _choose_chain(
                 f"were sampled. If it is, add transition = expm({rates.label} * period). If it is "
                 f"not, use {role_option('rates', rates.name)}."
             )
+        others = [v for v in _chains_without_role(roles) if v.array.size == rates.array.size]
+        if not period_given and (other := next(filter(chain.is_transition, others), None)):
+            warnings.append(
+                f"{A.label} was taken to be in continuous time, with the rates {rates.label}. "
+                f"Confirm that with {role_option('rates', rates.name)}. If it is sampled already, "
+                f"and {other.label} is its chain, use {role_option('transition', other.name)}."
+            )
         return "rates", rates
     role, found = ("transition", transition) if transition else ("rates", rates)
+    if not (found or "transition" in roles.named) and (others := _chains_without_role(roles)):
+        warnings.append(
+            f"there is one mode, since no variable is named as the chain. Confirm that with "
+            f"{role_option('transition', None)}. If {others[0].label} is the chain, use "
+            f"{role_option('transition', others[0].name)}."
+        )
     if not found or is_discrete or found.leaf == role or roles.contents.hand_written:
         return role, found
     if has_several_modes(roles):
@@ -128,3 +142,9 @@ def _choose_chain(
         hint = f"Confirm that with {role_option(role, None)}."
         warnings.append(f"{found.label} is no transition matrix, so there is one mode. {hint}")
     return role, None
+
+
+def _chains_without_role(roles: Roles) -> list[Variable]:
+    """The probabilities or rates of jumps that the file holds under other names, such as `Pd`."""
+    gamma = roles.find("gamma", needed=False)  # Γ is a common name for rates.
+    return [v for v in (*roles.without_role(), gamma) if v and chain.is_chain(v)]
