@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mjls_agents.identification.saturation import SaturationCheck
 from mjls_agents.identification.transitions import Transitions
 from mjls_agents.quadratic import quadratic_features, triangle_size
 from mjls_agents.sampling import Spaces
@@ -27,7 +28,13 @@ _STEPS_PER_REGRESSOR = 3
 # The tests take at most this many steps of a mode, which keeps them cheaper than learning. A cost
 # has no noise to see through, so it needs fewer.
 _MAX_DYNAMICS_STEPS, _MAX_COST_STEPS = 4000, 500
+# Noise grows with z if the median error is this much larger on the largest tenth of the steps than
+# on the smaller half. Under constant noise, this many steps keep that ratio below 3.
+_NOISE_RATIO, _LEAST_NOISE_STEPS = 3.5, 300
+# The test's work grows with the square of the states, so larger plants go without it.
+_MOST_NOISE_STATES = 12
 _MISFITS = {
+    "noise": "The noise grows with the state or the action, as it does when a mode goes unreported",
     "dynamics": "The next state is not a linear function of the state and the action",
     "cost": "The cost is noisy, or not a quadratic function of the state and the action",
 }
@@ -44,6 +51,7 @@ class FitCheck:
     def __init__(self, spaces: Spaces) -> None:
         self._bounds = spaces.action_bounds
         self.clips = spaces.clips
+        self._saturation = SaturationCheck(self._bounds)
         self.misfits: set[str] = set()
 
     def as_applied(self, steps: Transitions) -> Transitions:
@@ -55,9 +63,12 @@ class FitCheck:
 
         Returns whether they are the first to show clipping, which voids what was fitted before.
         """
+        if previous is not None:
+            self._saturation.add(steps, previous)
 
         def misfits(steps: Transitions) -> set[str]:
             found = {"dynamics": dynamics_misfit(steps, previous), "cost": cost_misfit(steps)}
+            found["noise"] = noise_misfit(steps)
             return {part for part in found if found[part]}
 
         found, bounds = misfits(self.as_applied(steps)), self._bounds
@@ -78,6 +89,10 @@ class FitCheck:
             "Check the environment's wrappers. If the plant saturates, make its limits the action "
             "space. If it is linear only near the origin, pass a smaller sigma.",
         ]
+
+    def saturation_notes(self, agent: Any) -> list[str]:
+        """A warning if the plant clips the agent's final gains, whose estimate is then widened."""
+        return self._saturation.judge(agent) if self.clips else []
 
     def state(self) -> dict[str, Any]:
         return {"clips": self.clips, "misfits": sorted(self.misfits)}
@@ -107,6 +122,24 @@ def dynamics_misfit(steps: Transitions, previous: Array | None = None) -> bool:
         negligible = (POOR_FIT * (x_next - z[:, :d])) ** 2 + (_SINGLE_PRECISION * x_next) ** 2
         if (explained > np.maximum(chance, negligible.sum(axis=0))).any():
             return True
+    return False
+
+
+def noise_misfit(steps: Transitions) -> bool:
+    """Whether the error of the linear fit is plainly larger where an entry of z = (x, u) is."""
+    d = steps.next_states.shape[1]
+    for rows in _rows_of_each_mode(steps, steps.z.shape[1], _MAX_DYNAMICS_STEPS):
+        if len(rows) < _LEAST_NOISE_STEPS or d > _MOST_NOISE_STATES:
+            continue
+        z, x_next = steps.z[rows], steps.next_states[rows]
+        basis = np.linalg.qr(z)[0]
+        errors = abs(x_next - basis @ (basis.T @ x_next))
+        negligible = POOR_FIT * abs(x_next - z[:, :d]) + _SINGLE_PRECISION * abs(x_next)
+        for order in np.argsort(abs(z), axis=0).T:
+            small, large = order[: len(rows) // 2], order[-len(rows) // 10 :]
+            usual = _NOISE_RATIO * np.median(errors[small], axis=0)
+            if (np.median(errors[large] - negligible[large], axis=0) > usual).any():
+                return True
     return False
 
 

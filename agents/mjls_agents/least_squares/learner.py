@@ -188,6 +188,7 @@ class LeastSquaresLearner(GainLearner):
             notes += self._judge(fit)
         if not self._stable:
             raise LearningError(" ".join([*self._check.notes(), self._failure()]))
+        notes += self._check.saturation_notes(self)
         if notes := notes + self._unlearned_notes() + self._caveats():
             warnings.warn(" ".join(notes), stacklevel=3)
 

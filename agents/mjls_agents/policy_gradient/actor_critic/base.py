@@ -142,9 +142,10 @@ class ActorCritic(ABC):
         """Estimate the costs, raise if the gains are unstable, and return any other doubts."""
         costs, misfits = self._costs(agent), self._fit_check.notes()
         try:
-            return misfits + (judge(agent, self._start_gains, *costs) if costs else [])
+            doubts = judge(agent, self._start_gains, *costs) if costs else []
         except LearningError as error:
             raise LearningError(" ".join([*misfits, str(error)])) from None
+        return misfits + doubts + self._fit_check.saturation_notes(agent)
 
     def state(self) -> dict[str, Any]:
         state = {"sigma": self.sigma, "horizon": self._horizon, "start_gains": self._start_gains}
