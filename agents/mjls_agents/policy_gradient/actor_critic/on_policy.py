@@ -37,6 +37,8 @@ from mjls_gym.structure import Structure
 _TRIAL_SHARE = 1 / 12
 # With fewer episodes, their spread would say too little of the error of their mean.
 _LEAST_EPISODES = 10
+# This many in a trial give a cost to a few percent. Structured gains need more, for χ.
+_AMPLE_EPISODES = 1000
 # The first batch waits for at most this many steps to fit a full critic.
 _MOST_AT_FIRST = 5000
 # Exploring adds this multiple of a step's cost. A full critic explains it; to another it is noise.
@@ -77,7 +79,11 @@ class OnPolicyActorCritic(ActorCritic):
         episodes = given.batch_size or max(steps // horizon, _LEAST_EPISODES)
         trial = min(int(_TRIAL_SHARE * episodes * horizon), self._piece_steps() // 3)
         length = sampler.horizon(2 * min(self._horizon, max(trial // least, SHORTEST_HORIZON)))
-        return (episodes, horizon), (max(trial // length, _LEAST_EPISODES), length)
+        runs = max(trial // length, _LEAST_EPISODES)
+        return (episodes, horizon), (
+            runs if self._structure else min(runs, _AMPLE_EPISODES),
+            length,
+        )
 
     def next_steps(self, agent: GainLearner) -> int:
         batch, trial = self._plan(agent)
