@@ -15,8 +15,8 @@ from mjls_gym.system import JumpSystem
 from mjls_gym.theory.closed_loop import spectral_radius
 from mjls_gym.theory.costs import average_cost, cost, gradient
 from mjls_gym.theory.finite import solve_finite
+from mjls_gym.theory.optimum.stabilise import UnstabilisableError
 from mjls_gym.theory.riccati import solve
-from mjls_gym.theory.stabilise import UnstabilisableError
 from mjls_gym.theory.structured import solve_structured
 
 __all__ = [

@@ -21,10 +21,10 @@ from mjls_gym.files import load_gains
 from mjls_gym.files.plants import Plant, plant_from_arrays, read_plant
 from mjls_gym.files.variables import ModeAxis
 from mjls_gym.system import JumpSystem, refuse_sensors
-from mjls_gym.theory.abscissa import bound_abscissa
 from mjls_gym.theory.closed_loop import as_gains, radius_bounds, trusted_value
-from mjls_gym.theory.moments import EPSILON, MomentOperator
-from mjls_gym.theory.radius import MARGIN, RADIUS_TOLERANCE, Radius, bound_radius
+from mjls_gym.theory.numerics.abscissa import bound_abscissa
+from mjls_gym.theory.numerics.moments import EPSILON, MomentOperator
+from mjls_gym.theory.numerics.radius import MARGIN, RADIUS_TOLERANCE, Radius, bound_radius
 
 
 @dataclass(frozen=True, eq=False)

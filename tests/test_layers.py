@@ -32,6 +32,16 @@ LAYERS = {
         "plain stepping workspace",
         "moments rollouts",
     ],
+    "mjls_gym.theory": [
+        "__init__ numerics",
+        "finite lifting",
+        "closed_loop",
+        "costs optimum",
+        "sensors",
+        "riccati",
+        "iterations structured",
+        "reference",
+    ],
     "mjls_agents": [
         "estimates quadratic sampling sb3 storage",
         "identification learner",

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from mjls_gym.arguments import as_weight
 from mjls_gym.arrays import Array, per_mode, real_array
 from mjls_gym.system import JumpSystem, check_system
-from mjls_gym.theory.moments import symmetric, transposed
+from mjls_gym.theory.numerics.moments import symmetric, transposed
 
 
 def tracking_system(

@@ -27,8 +27,8 @@ from mjls_gym.controllers.protocol import Controller
 from mjls_gym.controllers.wrappers import read_wrapping
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.closed_loop import as_gains
-from mjls_gym.theory.controllers import FilteringController, GainController
-from mjls_gym.theory.solution import Solution
+from mjls_gym.theory.optimum.controllers import FilteringController, GainController
+from mjls_gym.theory.optimum.solution import Solution
 
 # The names that people give to a method that chooses an action.
 _ACTING = re.compile(r"^__call__$|^(?!_)(.*_)?(act|actions?|control|policy|predict)(_|$)")

@@ -15,7 +15,7 @@ from mjls_gym.envs.core import JumpCore
 from mjls_gym.envs.single import JumpEnv
 from mjls_gym.envs.vector import JumpVectorEnv, masked_info
 from mjls_gym.simulation.kernels.step import FLOAT32_MAX
-from mjls_gym.theory.regret import Step
+from mjls_gym.theory.optimum.regret import Step
 from mjls_gym.theory.riccati import solve
 
 

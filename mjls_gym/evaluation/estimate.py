@@ -26,7 +26,7 @@ from mjls_gym.evaluation.surrogate import (
     fit_surrogates,
     regrets,
 )
-from mjls_gym.theory.solution import Solution
+from mjls_gym.theory.optimum.solution import Solution
 
 # Less than this share of the optimal cost is rounding, and no reason for a warning.
 _NEGLIGIBLE = 1e-6

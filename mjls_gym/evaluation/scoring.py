@@ -21,8 +21,8 @@ from mjls_gym.simulation.stepping import default_state_limit
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.closed_loop import close_loop_or_warn, warn_if_inaccurate
 from mjls_gym.theory.costs import close_reported_loop, close_reported_loop_or_warn
+from mjls_gym.theory.optimum.solution import Solution
 from mjls_gym.theory.riccati import solve_quietly
-from mjls_gym.theory.solution import Solution
 from mjls_gym.theory.structured import StructuredSolution
 
 # Stored runs record this. Raise it whenever a policy can get another score than before.

@@ -18,7 +18,7 @@ from mjls_gym.evaluation.sampling import Sample, Sampler, steps_under_gains
 from mjls_gym.filters.mode import report_probabilities
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.closed_loop import visits
-from mjls_gym.theory.solution import Solution
+from mjls_gym.theory.optimum.solution import Solution
 
 # This many of the largest states are restarted from, and as many states with the largest actions.
 _PEAKS = 16

@@ -15,8 +15,8 @@ from mjls_gym.evaluation.sampling import Sample
 from mjls_gym.evaluation.stress import StressTest
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.costs import ReportedLoop, close_reported_loop
-from mjls_gym.theory.regret import Step
-from mjls_gym.theory.solution import Solution
+from mjls_gym.theory.optimum.regret import Step
+from mjls_gym.theory.optimum.solution import Solution
 
 # The ridge penalties that cross-validation chooses from, relative to the data of one episode. The
 # first leaves a good fit alone; the last is for a system with far more gains than data.

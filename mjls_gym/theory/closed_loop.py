@@ -13,10 +13,10 @@ from mjls_gym.arguments import least_eigenvalues
 from mjls_gym.arrays import ArgumentError, Array, per_mode, real_array
 from mjls_gym.limits import warn_if_slow
 from mjls_gym.system import JumpSystem, check_system, refuse_sensors
-from mjls_gym.theory.basis import USER_BASIS, Basis, in_decimals
 from mjls_gym.theory.lifting import Lifting
-from mjls_gym.theory.lyapunov import ACCURACY, LyapunovSolution, certify
-from mjls_gym.theory.moments import (
+from mjls_gym.theory.numerics.basis import USER_BASIS, Basis, in_decimals
+from mjls_gym.theory.numerics.lyapunov import ACCURACY, LyapunovSolution, certify
+from mjls_gym.theory.numerics.moments import (
     MomentOperator,
     diagonals,
     expected,
@@ -24,8 +24,8 @@ from mjls_gym.theory.moments import (
     symmetric,
     transposed,
 )
-from mjls_gym.theory.occupancy import occupancy
-from mjls_gym.theory.radius import MARGIN, RADIUS_TOLERANCE, Radius, bound_radius
+from mjls_gym.theory.numerics.occupancy import occupancy
+from mjls_gym.theory.numerics.radius import MARGIN, RADIUS_TOLERANCE, Radius, bound_radius
 
 # Most unstable loops are told from stable ones by bounds on the radius as far apart as this.
 _COARSE_TOLERANCE = 1e-3

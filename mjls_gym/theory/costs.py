@@ -24,7 +24,7 @@ from mjls_gym.theory.closed_loop import (
     warn_if_inaccurate,
 )
 from mjls_gym.theory.lifting import Lifting
-from mjls_gym.theory.moments import diagonals, transposed
+from mjls_gym.theory.numerics.moments import diagonals, transposed
 
 
 def cost(system: JumpSystem, gains: ArrayLike, sigma: float = 0.0) -> float:

@@ -13,8 +13,8 @@ from mjls_gym.arguments import as_weight
 from mjls_gym.arrays import Array, count
 from mjls_gym.limits import check_memory
 from mjls_gym.system import JumpSystem, refuse_sensors
-from mjls_gym.theory.lyapunov import ACCURACY
-from mjls_gym.theory.moments import diagonals, expected, symmetric, transposed
+from mjls_gym.theory.numerics.lyapunov import ACCURACY
+from mjls_gym.theory.numerics.moments import diagonals, expected, symmetric, transposed
 
 # Either limit is under a minute's work: the steps of a small system, or the multiplications of a
 # large one.

@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 from mjls_gym.arrays import Array
 from mjls_gym.filters.mode import report_probabilities
 from mjls_gym.system import NO_SENSORS, JumpSystem
-from mjls_gym.theory.moments import diagonals, transposed
+from mjls_gym.theory.numerics.moments import diagonals, transposed
 
 # A stack of matrices of a lifted system has at most this many numbers, 160 MB. So has its chain.
 _MOST_NUMBERS = 20_000_000

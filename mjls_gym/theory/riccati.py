@@ -7,13 +7,13 @@ from weakref import WeakKeyDictionary
 
 from mjls_gym.limits import warn_if_slow
 from mjls_gym.system import JumpSystem, check_system
-from mjls_gym.theory.bracket import bracket
 from mjls_gym.theory.closed_loop import warn_if_inaccurate
-from mjls_gym.theory.exogenous import lasting_signal
 from mjls_gym.theory.lifting import Signals
-from mjls_gym.theory.measured import measured_optimum
-from mjls_gym.theory.policy_iteration import solve_riccati
-from mjls_gym.theory.solution import Solution
+from mjls_gym.theory.numerics.exogenous import lasting_signal
+from mjls_gym.theory.optimum.policy_iteration import solve_riccati
+from mjls_gym.theory.optimum.solution import Solution
+from mjls_gym.theory.sensors.bracket import bracket
+from mjls_gym.theory.sensors.measured import measured_optimum
 
 _SOLUTIONS: WeakKeyDictionary[JumpSystem, Solution] = WeakKeyDictionary()
 

@@ -11,7 +11,6 @@ from mjls_gym.arrays import Array, count
 from mjls_gym.filters.mode import report_probabilities
 from mjls_gym.structure import Structure
 from mjls_gym.system import JumpSystem, as_mask, check_system
-from mjls_gym.theory.bracket import Bracket
 from mjls_gym.theory.closed_loop import (
     ENDLESS_NOISE,
     as_gains,
@@ -20,10 +19,11 @@ from mjls_gym.theory.closed_loop import (
     warn_if_inaccurate,
 )
 from mjls_gym.theory.costs import ReportedLoop, close_reported_loop
-from mjls_gym.theory.detectability import check_detectable
 from mjls_gym.theory.lifting import fully_observed_plant
+from mjls_gym.theory.optimum.stabilise import with_neutral_cost
 from mjls_gym.theory.riccati import solve_quietly
-from mjls_gym.theory.stabilise import with_neutral_cost
+from mjls_gym.theory.sensors.bracket import Bracket
+from mjls_gym.theory.sensors.detectability import check_detectable
 
 # A descent has at most so many rounds, of so many L-BFGS steps. Between rounds the coordinates are
 # scaled anew, since the curvature changes by decades on the way from a barely stable start.

@@ -13,8 +13,9 @@ import mjls_gym as m
 from mjls_bench.cli.controllers import show_stability
 from mjls_gym import JumpSystem
 from mjls_gym.files import load_gains
-from mjls_gym.theory import iterations, lyapunov, radius
+from mjls_gym.theory import iterations
 from mjls_gym.theory.closed_loop import close_loop, radius_bounds
+from mjls_gym.theory.numerics import lyapunov, radius
 
 pytestmark = pytest.mark.filterwarnings("error")
 ALTERNATING = [[0, 1], [1, 0]]

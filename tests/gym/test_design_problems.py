@@ -6,7 +6,7 @@ import scipy.linalg
 
 import mjls_gym
 from mjls_gym import JumpSystem, average_cost, solve, solve_finite, tracking_system
-from mjls_gym.theory.occupancy import occupancy
+from mjls_gym.theory.numerics.occupancy import occupancy
 
 pytestmark = pytest.mark.filterwarnings("error")
 

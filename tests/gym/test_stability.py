@@ -8,7 +8,7 @@ from scipy.linalg import block_diag, companion
 
 from mjls_gym import JumpSystem, mean_square_stability, spectral_radius
 from mjls_gym.files import save_gains
-from mjls_gym.theory import abscissa
+from mjls_gym.theory.numerics import abscissa
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -11,11 +11,11 @@ import mjls_gym
 from mjls_gym import JumpSystem, UnstabilisableError, cost, random_system, solve, solve_structured
 from mjls_gym.catalog import CATALOG
 from mjls_gym.simulation.stepping import Stepper
-from mjls_gym.theory.controllers import GainController
 from mjls_gym.theory.costs import close_reported_loop
-from mjls_gym.theory.detectability import check_detectable
 from mjls_gym.theory.iterations import iterate
-from mjls_gym.theory.regret import Step
+from mjls_gym.theory.optimum.controllers import GainController
+from mjls_gym.theory.optimum.regret import Step
+from mjls_gym.theory.sensors.detectability import check_detectable
 
 SMALL, REVERSAL, SENSOR_LOSS = (
     CATALOG[name].build() for name in ("small", "reversal", "sensorloss")

@@ -14,8 +14,8 @@ from mjls_gym.arrays import Array, real_array
 from mjls_gym.controllers.linear import ActionMap
 from mjls_gym.filters import ModeFilter
 from mjls_gym.system import JumpSystem
-from mjls_gym.theory.bracket import Bracket, bracket
-from mjls_gym.theory.controllers import BeliefPolicy
+from mjls_gym.theory.optimum.controllers import BeliefPolicy
+from mjls_gym.theory.sensors.bracket import Bracket, bracket
 
 # Where the fit found no noise, the filter allows for this relative error in the fitted matrices.
 _PRECISION = 1e-5

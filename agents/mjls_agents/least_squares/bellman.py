@@ -14,7 +14,7 @@ from mjls_agents.identification.resampling import resampled_counts, resampled_mo
 from mjls_agents.identification.weights import ROUND_OFF
 from mjls_agents.quadratic import pack, pair_products, quadratic_features, unpack, variable_units
 from mjls_gym.arrays import Array
-from mjls_gym.theory.lyapunov import definite
+from mjls_gym.theory.numerics.lyapunov import definite
 
 # A discounted growth rate this close to 1 cannot be told from 1 after a regression's round-off.
 _MARGIN = 1e-9

@@ -13,8 +13,8 @@ from mjls_bench.cli.controllers import show_average_cost, show_gains, show_stabi
 from mjls_bench.cli.output import Results, show
 from mjls_gym import JumpSystem
 from mjls_gym.arrays import Array
-from mjls_gym.theory.exogenous import lasting_signal
-from mjls_gym.theory.moments import MomentOperator
+from mjls_gym.theory.numerics.exogenous import lasting_signal
+from mjls_gym.theory.numerics.moments import MomentOperator
 from mjls_gym.theory.reference import Reference
 
 

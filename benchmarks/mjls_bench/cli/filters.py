@@ -15,8 +15,8 @@ from mjls_gym.arrays import Array
 from mjls_gym.files.gains import write_gains
 from mjls_gym.filters import JumpFilter
 from mjls_gym.filters.mode import report_probabilities
-from mjls_gym.theory.bracket import Bracket
-from mjls_gym.theory.measured import MeasuredSolution
+from mjls_gym.theory.sensors.bracket import Bracket
+from mjls_gym.theory.sensors.measured import MeasuredSolution
 
 _ESTIMATE_LAW = (
     "With the matrices filter_* of the present mode, and z = 0 at the start: "

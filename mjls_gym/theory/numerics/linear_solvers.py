@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from mjls_gym.arrays import Array
-from mjls_gym.theory.moments import (
+from mjls_gym.theory.numerics.moments import (
     EPSILON,
     MomentOperator,
     from_upper_triangles,

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from mjls_gym.arrays import Array
-from mjls_gym.theory.basis import USER_BASIS, Basis
+from mjls_gym.theory.numerics.basis import USER_BASIS, Basis
 
 EPSILON = float(np.finfo(float).eps)
 # Units have settled once no state's grows this many times as fast as the typical state's.
@@ -197,6 +197,6 @@ class MomentOperator:
 
     def radius(self) -> float:
         """The spectral radius. `radius.bound_radius` also says how far it can be trusted."""
-        from mjls_gym.theory.radius import bound_radius  # That module builds on this one.
+        from mjls_gym.theory.numerics.radius import bound_radius  # That module builds on this one.
 
         return bound_radius(self).value

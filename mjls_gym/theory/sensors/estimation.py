@@ -14,7 +14,7 @@ from mjls_gym.arrays import Array
 from mjls_gym.filters.covariance import ErrorModel
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.closed_loop import close_loop
-from mjls_gym.theory.moments import expected, symmetric, transposed
+from mjls_gym.theory.numerics.moments import expected, symmetric, transposed
 
 # Mode paths are sampled in a first batch of this many. If the relative standard error is above the
 # aim, a second batch of at most the next number follows.

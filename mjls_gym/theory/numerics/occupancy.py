@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mjls_gym.arrays import Array
-from mjls_gym.theory.moments import strong_components
+from mjls_gym.theory.numerics.moments import strong_components
 
 
 def occupancy(transition: Array, start: Array) -> Array:

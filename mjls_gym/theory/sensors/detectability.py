@@ -7,10 +7,10 @@ from scipy.linalg import null_space
 
 from mjls_gym.arrays import Array
 from mjls_gym.system import JumpSystem
-from mjls_gym.theory.lyapunov import certify
-from mjls_gym.theory.moments import MomentOperator, transposed
-from mjls_gym.theory.radius import MARGIN, bound_radius
-from mjls_gym.theory.stabilise import UnstabilisableError, stabilise, with_neutral_cost
+from mjls_gym.theory.numerics.lyapunov import certify
+from mjls_gym.theory.numerics.moments import MomentOperator, transposed
+from mjls_gym.theory.numerics.radius import MARGIN, bound_radius
+from mjls_gym.theory.optimum.stabilise import UnstabilisableError, stabilise, with_neutral_cost
 
 # An effect on the outputs that cancels to below this share of its terms is round-off.
 _NO_EFFECT = 1e-13

@@ -17,8 +17,8 @@ from scipy.linalg import matrix_balance
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from mjls_gym.arrays import Array
-from mjls_gym.theory.lyapunov import Certificate, better_basis, certify
-from mjls_gym.theory.moments import (
+from mjls_gym.theory.numerics.lyapunov import Certificate, better_basis, certify
+from mjls_gym.theory.numerics.moments import (
     EPSILON,
     MomentOperator,
     definite,
@@ -30,7 +30,7 @@ from mjls_gym.theory.moments import (
     transposed,
     upper_triangles,
 )
-from mjls_gym.theory.radius import MARGIN, RADIUS_TOLERANCE
+from mjls_gym.theory.numerics.radius import MARGIN, RADIUS_TOLERANCE
 
 # Up to this many unknowns, all eigenvalues of the dense matrix take about a second or less.
 _DENSE_EIGENVALUES = 1000

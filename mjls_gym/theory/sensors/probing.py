@@ -11,10 +11,10 @@ from mjls_gym.arrays import Array
 from mjls_gym.simulation.kernels.step import FLOAT32_MAX
 from mjls_gym.simulation.stepping import Stepper
 from mjls_gym.system import JumpSystem
-from mjls_gym.theory.controllers import BeliefController
-from mjls_gym.theory.rare_events import RareEvents
-from mjls_gym.theory.regret import Step
-from mjls_gym.theory.solution import Solution
+from mjls_gym.theory.optimum.controllers import BeliefController
+from mjls_gym.theory.optimum.regret import Step
+from mjls_gym.theory.optimum.solution import Solution
+from mjls_gym.theory.sensors.rare_events import RareEvents
 
 # The probes to choose from. Without noise the least one tells the modes apart, at next to no cost.
 _PROBES = (0.0, 1e-3, 0.1, 0.25, 0.5, 0.75, 1.0)

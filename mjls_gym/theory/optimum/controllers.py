@@ -11,7 +11,7 @@ import numpy as np
 
 from mjls_gym.arrays import Array, times_mode
 from mjls_gym.filters import KalmanFilter, ModeFilter
-from mjls_gym.theory.moments import diagonal_matrices, diagonals, transposed
+from mjls_gym.theory.numerics.moments import diagonal_matrices, diagonals, transposed
 
 # H is raised by this share of its diagonal, so that an input that a mode ignores gets no gain.
 _RIDGE = 1e-13

@@ -16,8 +16,8 @@ from mjls_gym.theory.closed_loop import (
     regularised_curvature,
     stage_weight,
 )
-from mjls_gym.theory.lyapunov import certify
-from mjls_gym.theory.moments import (
+from mjls_gym.theory.numerics.lyapunov import certify
+from mjls_gym.theory.numerics.moments import (
     MomentOperator,
     diagonal_matrices,
     diagonals,
@@ -25,7 +25,7 @@ from mjls_gym.theory.moments import (
     symmetric,
     transposed,
 )
-from mjls_gym.theory.radius import MARGIN, bound_radius
+from mjls_gym.theory.numerics.radius import MARGIN, bound_radius
 
 # Steps of value iteration on the user's cost. They bring most systems near their optimum.
 _FIRST_STEPS = 12

@@ -11,16 +11,16 @@ from mjls_gym.arrays import Array
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.closed_loop import ClosedLoop, close_loop
 from mjls_gym.theory.lifting import Signals, in_two_phases
-from mjls_gym.theory.lyapunov import certify
-from mjls_gym.theory.moments import (
+from mjls_gym.theory.numerics.lyapunov import certify
+from mjls_gym.theory.numerics.moments import (
     MomentOperator,
     definite,
     diagonal_matrices,
     diagonals,
     transposed,
 )
-from mjls_gym.theory.radius import Radius, bound_radius
-from mjls_gym.theory.stabilise import stabilise, with_neutral_cost
+from mjls_gym.theory.numerics.radius import Radius, bound_radius
+from mjls_gym.theory.optimum.stabilise import stabilise, with_neutral_cost
 
 # Gains that leave a larger relative residual in the Riccati equations are not called a solution.
 _LARGEST_RESIDUAL = 1e-6

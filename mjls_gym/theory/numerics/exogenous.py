@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mjls_gym.arrays import Array
-from mjls_gym.theory.moments import MomentOperator
-from mjls_gym.theory.radius import Radius, bound_radius
+from mjls_gym.theory.numerics.moments import MomentOperator
+from mjls_gym.theory.numerics.radius import Radius, bound_radius
 
 # A radius this near 1 counts as 1: it allows for a rotation that was typed with four decimals.
 _NEARLY_ONE = 2e-4

@@ -20,9 +20,9 @@ from functools import cached_property
 import numpy as np
 
 from mjls_gym.arrays import Array
-from mjls_gym.theory.basis import Basis
-from mjls_gym.theory.linear_solvers import TOLERANCE, LinearSolver
-from mjls_gym.theory.moments import (
+from mjls_gym.theory.numerics.basis import Basis
+from mjls_gym.theory.numerics.linear_solvers import TOLERANCE, LinearSolver
+from mjls_gym.theory.numerics.moments import (
     MomentOperator,
     definite,
     diagonal_matrices,

@@ -7,9 +7,9 @@ from typing import ClassVar, Literal
 
 from mjls_gym.arrays import Array
 from mjls_gym.theory.closed_loop import trusted_value
-from mjls_gym.theory.controllers import FilteringController, GainController
-from mjls_gym.theory.policy_iteration import RiccatiSolution
-from mjls_gym.theory.regret import Regret, SignalRegret
+from mjls_gym.theory.optimum.controllers import FilteringController, GainController
+from mjls_gym.theory.optimum.policy_iteration import RiccatiSolution
+from mjls_gym.theory.optimum.regret import Regret, SignalRegret
 
 
 @dataclass(frozen=True, eq=False)

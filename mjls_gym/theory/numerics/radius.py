@@ -15,9 +15,9 @@ from scipy.linalg import matrix_balance
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from mjls_gym.arrays import Array
-from mjls_gym.theory.linear_solvers import radius_by_squaring, simpler_operators
-from mjls_gym.theory.lyapunov import certify
-from mjls_gym.theory.moments import (
+from mjls_gym.theory.numerics.linear_solvers import radius_by_squaring, simpler_operators
+from mjls_gym.theory.numerics.lyapunov import certify
+from mjls_gym.theory.numerics.moments import (
     MomentOperator,
     diagonal_matrices,
     diagonals,

@@ -15,11 +15,11 @@ import numpy as np
 from mjls_gym.arrays import Array
 from mjls_gym.filters.mode import ModeFilter, report_probabilities
 from mjls_gym.system import JumpSystem
-from mjls_gym.theory.controllers import BeliefController, BeliefPolicy
 from mjls_gym.theory.lifting import Signals
-from mjls_gym.theory.policy_iteration import solve_riccati
-from mjls_gym.theory.probing import SampledGap, best_probe, sampled_gap
-from mjls_gym.theory.solution import Solution
+from mjls_gym.theory.optimum.controllers import BeliefController, BeliefPolicy
+from mjls_gym.theory.optimum.policy_iteration import solve_riccati
+from mjls_gym.theory.optimum.solution import Solution
+from mjls_gym.theory.sensors.probing import SampledGap, best_probe, sampled_gap
 
 # A sampled cost whose standard error is a larger share of it rests on a few bad episodes.
 _UNRELIABLE = 0.02

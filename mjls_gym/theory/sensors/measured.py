@@ -11,15 +11,15 @@ import numpy as np
 from mjls_gym.filters import JumpFilter, KalmanFilter
 from mjls_gym.filters.covariance import ErrorModel
 from mjls_gym.system import JumpSystem, refuse_sensors
-from mjls_gym.theory.controllers import EstimateController
-from mjls_gym.theory.detectability import stable_predictor
-from mjls_gym.theory.estimation import error_cost, kalman_cost
 from mjls_gym.theory.lifting import fully_observed_plant
-from mjls_gym.theory.lyapunov import certify
-from mjls_gym.theory.moments import MomentOperator, transposed
-from mjls_gym.theory.policy_iteration import solve_riccati
-from mjls_gym.theory.regret import EstimateRegret, Regret
-from mjls_gym.theory.solution import Solution
+from mjls_gym.theory.numerics.lyapunov import certify
+from mjls_gym.theory.numerics.moments import MomentOperator, transposed
+from mjls_gym.theory.optimum.controllers import EstimateController
+from mjls_gym.theory.optimum.policy_iteration import solve_riccati
+from mjls_gym.theory.optimum.regret import EstimateRegret, Regret
+from mjls_gym.theory.optimum.solution import Solution
+from mjls_gym.theory.sensors.detectability import stable_predictor
+from mjls_gym.theory.sensors.estimation import error_cost, kalman_cost
 
 # The jump filter's table has at most this many rows, and in a large system at least the second
 # number of them. Between the two, the value matrices of all rows hold this many numbers.

@@ -1,0 +1,1 @@
+"""The second-moment operator: its Lyapunov equations, and proved bounds on its growth."""

@@ -1,0 +1,1 @@
+"""The Riccati equations, and the `Solution` with its controllers and its regret identity."""

@@ -1,0 +1,1 @@
+"""What `solve` returns for a hidden mode, a detector or measured outputs."""
