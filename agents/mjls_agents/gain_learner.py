@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +25,8 @@ class GainLearner(Learner):
     Attributes:
         gains: (modes, inputs, states).
     """
+
+    _sensor_kinds: ClassVar[tuple[str, ...]] = ("exact", "delayed")
 
     def __init__(
         self,

@@ -23,6 +23,15 @@ from mjls_gym.system import SENSOR_DESCRIPTIONS
 _thread_pools = cache(ThreadpoolController)
 # No progress is shown within an iteration. This is forty times the paper's largest.
 _ITERATION_STEPS_LIMIT = 10**9
+_FOR_UNSEEN_MODE = (
+    "Use HiddenModeLearner, which infers the mode, or ProjectedPG for gains without memory."
+)
+_SERVED_BY = {
+    "delayed": "Use NPG, LSPI or CertaintyEquivalence.",
+    "hidden": _FOR_UNSEEN_MODE,
+    "detector": _FOR_UNSEEN_MODE,
+    "state_sensor": "Use ProjectedPG for gains without memory, or a neural policy on history=4.",
+}
 
 
 class BudgetError(ValueError):
@@ -109,8 +118,8 @@ class Learner(ABC):
         if spaces.sensor_kind not in cls._sensor_kinds:
             sensor = SENSOR_DESCRIPTIONS.get(spaces.sensor_kind, repr(spaces.sensor_kind))
             raise ValueError(
-                f"{cls.__name__} cannot learn in an environment with {sensor}. Use a learner "
-                "that serves this sensor, or a fully observed environment."
+                f"{cls.__name__} cannot learn in an environment with {sensor}. "
+                f"{_SERVED_BY.get(spaces.sensor_kind, 'Use a fully observed environment.')}"
             )
 
     @abstractmethod
@@ -294,6 +303,14 @@ class Learner(ABC):
         if sampler is not None:
             kind._check_sensor(sampler.spaces)
         kind._check_sizes(path, content, sampler and sampler.spaces)
+        if sampler is not None and isinstance(saved := content.get("spaces"), dict):
+            sensors = str(saved.get("sensor_kind", "exact")), sampler.spaces.sensor_kind
+            if sensors[0] != sensors[1]:
+                learned, given = (SENSOR_DESCRIPTIONS.get(s, "full observation") for s in sensors)
+                raise ValueError(
+                    f"{path} learned with {learned}, but env has {given}. Give the environment "
+                    "that the agent learned on, or start a new agent from its gains."
+                )
         try:
             agent: Self = kind(
                 sampler or Sampler(Spaces(**content["spaces"])),

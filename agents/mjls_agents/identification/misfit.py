@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mjls_agents.identification.delay import DependenceTest, by_acting_mode
 from mjls_agents.identification.saturation import SaturationCheck
 from mjls_agents.identification.transitions import Transitions
 from mjls_agents.quadratic import quadratic_features, triangle_size
@@ -37,7 +38,13 @@ _MISFITS = {
     "noise": "The noise grows with the state or the action, as it does when a mode goes unreported",
     "dynamics": "The next state is not a linear function of the state and the action",
     "cost": "The cost is noisy, or not a quadratic function of the state and the action",
+    "modes": "The next mode depends on the next state or the cost, though not as under a delay: "
+    "the reported mode may be unreliable, or the state may drive the switching",
 }
+_UNDECLARED_DELAY = (
+    "The data show that the mode is reported one step late, so the gains are learned for that. "
+    'To save the steps that showed it, give the environment the attribute mode_sensor = "delayed".'
+)
 
 
 class FitCheck:
@@ -45,26 +52,38 @@ class FitCheck:
 
     Attributes:
         clips: Whether the plant clips actions to its box. It is linear in the clipped actions.
-        misfits: "dynamics", "cost" or both, if some batch has plainly not fitted in that part.
+        delayed: Whether the mode is reported one step late, as declared or as the steps show.
+        misfits: The parts, such as "dynamics" or "cost", in which a batch has plainly not fitted.
     """
 
     def __init__(self, spaces: Spaces) -> None:
         self._bounds = spaces.action_bounds
         self.clips = spaces.clips
         self._saturation = SaturationCheck(self._bounds)
+        self.delayed = self._declared_delay = spaces.sensor_kind == "delayed"
         self.misfits: set[str] = set()
+        self._dependence = DependenceTest()
 
     def as_applied(self, steps: Transitions) -> Transitions:
-        """The steps with the actions that the plant applied."""
+        """The steps with the actions that the plant applied, and the modes in which it did."""
+        steps = by_acting_mode(steps, self.delayed)
         return steps.clipped(self._bounds) if self.clips and self._bounds is not None else steps
 
     def test(self, steps: Transitions, previous: Array | None = None) -> bool:
         """Note how the steps do not fit, unless clipping to the action box explains it.
 
-        Returns whether they are the first to show clipping, which voids what was fitted before.
+        Returns whether they are the first to show clipping or a delay, which voids earlier fits.
         """
+        if not self.delayed:
+            self._dependence.add(self.as_applied(steps))
+            if self._dependence.delayed:
+                self.delayed, self.misfits = True, set()
+                self.test(steps, previous)
+                return True
+            self.misfits |= {"modes"} if self._dependence.dependent else set()
         if previous is not None:
             self._saturation.add(steps, previous)
+        steps = by_acting_mode(steps, self.delayed)
 
         def misfits(steps: Transitions) -> set[str]:
             found = {"dynamics": dynamics_misfit(steps, previous), "cost": cost_misfit(steps)}
@@ -80,9 +99,11 @@ class FitCheck:
 
     def notes(self) -> list[str]:
         """The sentences of a warning, or none if the data fit."""
+        delay = [_UNDECLARED_DELAY] if self.delayed and not self._declared_delay else []
         if not self.misfits:
-            return []
+            return delay
         return [
+            *delay,
             "The data do not fit a linear plant with a quadratic cost, so neither the gains nor "
             "their estimated cost can be trusted.",
             *(f"{_MISFITS[part]}." for part in sorted(self.misfits)),
@@ -95,11 +116,14 @@ class FitCheck:
         return self._saturation.judge(agent) if self.clips else []
 
     def state(self) -> dict[str, Any]:
-        return {"clips": self.clips, "misfits": sorted(self.misfits)}
+        found = {"clips": self.clips, "delayed": self.delayed, "misfits": sorted(self.misfits)}
+        return found | self._dependence.state()
 
     def restore(self, state: dict[str, Any]) -> None:
-        """Take `state` back. The state of an agent of version 1 has neither key."""
+        """Take `state` back. The state of an agent of version 1 has none of its keys."""
         self.clips |= bool(state.get("clips"))
+        self.delayed |= bool(state.get("delayed"))
+        self._dependence.restore(state)
         self.misfits = {part for part in _MISFITS if part in state.get("misfits", [])}
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mjls_agents.identification.delay import only_reported
 from mjls_agents.identification.regression import Regression
 from mjls_agents.identification.resampling import (
     resampled_counts,
@@ -15,7 +16,7 @@ from mjls_agents.identification.resampling import (
 from mjls_agents.identification.weights import ROUND_OFF
 from mjls_gym.arrays import Array
 from mjls_gym.system import JumpSystem
-from mjls_gym.theory.closed_loop import close_loop
+from mjls_gym.theory.costs import close_reported_loop
 
 # Relative effects and residuals below these are the round-off of double precision.
 _NO_EFFECT, _NO_NOISE = 1e-13, 1e-12
@@ -41,12 +42,13 @@ class Model:
     start_counts: Array
 
     def cost(self, gains: Array) -> float | None:
-        loop = close_loop(self.system, gains)
+        loop = close_reported_loop(self.system, gains)
         return None if loop is None else loop.cost()
 
     def improved(self, gains: Array) -> Array:
-        loop = close_loop(self.system, gains)
-        return gains if loop is None else loop.greedy()
+        loop = close_reported_loop(self.system, gains)
+        n, _, d = gains.shape  # Under a delay, the lifted loop has further modes and states.
+        return gains if loop is None else loop.lifted.greedy()[:n, :, :d]
 
     @property
     def gamma(self) -> float:
@@ -61,7 +63,8 @@ class Model:
             n, d, k = system.B.shape
             error = spread * noise @ rng.standard_normal((n, d, d + k)) @ self.error_factors
             changes = {"A": system.A + error[:, :, :d], "B": system.B + error[:, :, d:]}
-            samples = zip(noise, self.counts.sum(axis=1), strict=True)
+            steps = self.counts.sum(axis=1 if system.fully_observed else 0)
+            samples = zip(noise, steps, strict=True)
             changes["noise"] = np.array([resampled_factor(H, size, rng) for H, size in samples])
         if starts := self.start_counts.sum():
             changes["initial_mode"] = resampled_counts(self.start_counts, rng, spread) / starts
@@ -77,8 +80,9 @@ def identify(
     counts: Array,
     start_counts: Array,
     start_moment: Array,
+    delayed: bool,
 ) -> Model:
-    """From rows [x, u, x'] for each mode, and the cost weights Q, R and N."""
+    """From rows [x, u, x'] for each acting mode, and the cost weights Q, R and N."""
     n, size, d = len(counts), regression.features, len(start_moment)
     maps, noise, factors = np.zeros((n, d, size)), np.zeros((n, d, d)), np.zeros((n, size, size))
     learned = np.zeros(n, bool)
@@ -109,7 +113,9 @@ def identify(
         noise=noise if noise.any() else 0.0,
         initial_mode=start_counts / starts if starts else None,
         initial_covariance=start_moment if starts else None,
+        mode_sensor="delayed" if delayed else "exact",
     )
+    learned |= delayed & only_reported(counts)
     return Model(system, learned, factors, counts, start_counts)
 
 

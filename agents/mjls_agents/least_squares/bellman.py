@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.linalg import ArpackError, eigs
 
+from mjls_agents.identification.delay import only_reported
 from mjls_agents.identification.regression import Regression
 from mjls_agents.identification.resampling import resampled_counts, resampled_moment
 from mjls_agents.identification.weights import ROUND_OFF
@@ -78,6 +79,8 @@ class Bellman:
         counts: (modes, modes), how often each mode followed each.
         start_counts: (modes,), how often each came first.
         start_moment: (states, states), the mean of x₀x₀ᵀ, in the plant's units.
+        delayed: Whether the mode is reported late. Q and V then belong to reports, the projections
+            to acting modes, and Qₛ(z) = Σᵢ pₛᵢ (cᵢ + γ Vᵢ(x')).
     """
 
     gamma: float
@@ -89,16 +92,25 @@ class Bellman:
     counts: Array
     start_counts: Array
     start_moment: Array
+    delayed: bool
 
     @cached_property
     def transition(self) -> Array:
         """The observed frequencies of the next mode."""
         return np.asarray(self.counts / self.counts.sum(axis=1, keepdims=True).clip(min=1e-300))
 
+    def _by_report(self, values: Array) -> Array:
+        """The expectation, given each report, of `values` that belong to the acting modes."""
+        return np.tensordot(self.transition, values, 1) if self.delayed else values
+
+    def _following(self, values: Array, discount: float) -> Array:
+        """The discounted expectation of the next report's `values`, given each acting mode."""
+        return discount * values if self.delayed else discount * self.transition @ values
+
     @cached_property
     def stage_cost(self) -> Array:
         """(modes, states + inputs, states + inputs), the Θ of a single step."""
-        return unpack(self.projections[:, :-1, 0])
+        return self._by_report(unpack(self.projections[:, :-1, 0]))
 
     @cached_property
     def _next_features(self) -> Array:
@@ -110,6 +122,13 @@ class Bellman:
         n, d = len(self.modes), gains.shape[2]
         scaled = gains[self.modes] * self.units[:d] / self.units[d:, None]
         lift = np.concatenate([np.broadcast_to(np.eye(d), (n, d, d)), -scaled], axis=1)[:, None]
+        if self.delayed:
+            cost = pack(lift.swapaxes(2, 3) @ self.stage_cost[:, None] @ lift).ravel()
+            moved = np.array(
+                [pack(part.swapaxes(1, 2) @ self._next_features @ part) for part in lift]
+            )
+            operator = np.einsum("si,siba->saib", self.transition, moved)
+            return cost, operator.reshape(len(cost), len(cost))
         forms = np.concatenate([self.stage_cost[:, None], self._next_features], axis=1)
         packed = pack(lift.swapaxes(2, 3) @ forms @ lift).swapaxes(1, 2)
         cost = packed[:, :, 0].ravel()
@@ -143,8 +162,8 @@ class Bellman:
         No cost is negative, so negative curvature in P or in the future cost is sampling error. It
         is removed, or the greedy step would steer the state towards it.
         """
-        expected, d = discount * self.transition @ pack(_semidefinite(P)), P.shape[1]
-        future = np.einsum("ns,nsab->nab", expected, self._next_features)
+        expected, d = self._following(pack(_semidefinite(P)), discount), P.shape[1]
+        future = self._by_report(np.einsum("ns,nsab->nab", expected, self._next_features))
         future[:, d:, d:] = _semidefinite(future[:, d:, d:])
         return np.asarray(self.stage_cost + future)
 
@@ -166,7 +185,8 @@ class Bellman:
             return None
         costs, each_step = self.start_costs(P), self.noise_costs(P)
         if self.gamma < 1:
-            each_step += self.projections[:, -1, 0]  # A stage cost may have a constant too.
+            # A stage cost may have a constant too.
+            each_step += self._by_report(self.projections[:, -1, 0])
             costs += np.linalg.solve(np.eye(len(P)) - self.gamma * self.transition, each_step)
         elif each_step.any():
             return np.inf
@@ -179,16 +199,18 @@ class Bellman:
 
     def noise_costs(self, P: Array) -> Array:
         """What one step's process noise adds to the value, in each mode."""
-        expected = unpack(self.gamma * self.transition @ pack(P))
+        expected = unpack(self._following(pack(P), self.gamma))
         modes = zip(self.noise, expected, self.projections[:, -1, 1:], strict=True)
-        return np.array([noise.cost(P, constant) for noise, P, constant in modes])
+        return self._by_report(np.array([noise.cost(P, constant) for noise, P, constant in modes]))
 
     def discounted(self, gamma: float) -> Bellman:
         return replace(self, gamma=gamma)
 
     def resampled(self, rng: np.random.Generator, spread: float) -> Bellman:
         errors = [F @ rng.standard_normal((F.shape[1], len(G))) @ G for F, G in self.error_factors]
-        deviations = _SCATTER_ERROR / np.sqrt(self.counts.sum(axis=1).clip(min=1))
+        deviations = _SCATTER_ERROR / np.sqrt(
+            self.counts.sum(axis=0 if self.delayed else 1).clip(min=1)
+        )
         factors = zip(self.noise, rng.lognormal(0, deviations), strict=True)
         return replace(
             self,
@@ -201,7 +223,12 @@ class Bellman:
 
 
 def project(
-    regression: Regression, gamma: float, counts: Array, start_counts: Array, start_moment: Array
+    regression: Regression,
+    gamma: float,
+    counts: Array,
+    start_counts: Array,
+    start_moment: Array,
+    delayed: bool,
 ) -> Bellman | None:
     """From rows [φ(z), 1, c, φ(x')] for each mode. None if no mode has enough of them."""
     f, norms = regression.features, regression.column_norms()
@@ -224,9 +251,14 @@ def project(
             next_moment = columns[f + 1 :] @ constant / weight**2 / target_units[1:]
             scatter = noisy * residuals[:, 1:] * np.sqrt(samples) / weight
             noise.append(Noise(next_moment, scatter, abs(constant[f - 1]) < ROUND_OFF * weight))
-    if not modes:
+        elif delayed and only_reported(counts)[mode]:
+            modes.append(mode)
+            projections.append(np.zeros_like(fit))
+            error_factors.append((np.zeros((f, 1)), np.zeros((1, len(target_units)))))
+            noise.append(Noise(0 * target_units[1:], 0 * target_units[None, 1:], False))
+    if not regression.counts[modes].any():
         return None
-    chain = counts[np.ix_(modes, modes)], start_counts[modes], start_moment
+    chain = counts[np.ix_(modes, modes)], start_counts[modes], start_moment, delayed
     return Bellman(
         gamma, np.array(modes), units, np.array(projections), error_factors, noise, *chain
     )

@@ -97,6 +97,7 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
         Q: ArrayLike | None = None,
         R: ArrayLike | None = None,
         N: ArrayLike | None = None,
+        mode_sensor: str = "exact",
     ) -> Self:
         """An agent fitted to logged steps, one in each row, in any order, with no environment.
 
@@ -115,6 +116,7 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
             Q: The known weight on the state, as for `JumpSystem`.
             R: The known weight on the input.
             N: The known cross weight.
+            mode_sensor: "delayed" if each logged mode is that of the step before, or "exact".
 
         Returns:
             The fitted agent.
@@ -136,10 +138,13 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
         """
         if costs is None and Q is None:
             raise ValueError("Give the logged costs, or the cost weights Q and R.")
+        if not (isinstance(mode_sensor, str) and mode_sensor in cls._sensor_kinds):
+            raise ValueError(f'mode_sensor must be "exact" or "delayed", got {mode_sensor!r}.')
         steps, n = from_log(states, modes, actions, next_states, next_modes, costs, n_modes)
         d = steps.next_states.shape[1]
         k = steps.z.shape[1] - d
-        agent = cls(Sampler(Spaces(n, d, k, np.ones(k))), gamma=gamma, seed=0, Q=Q, R=R, N=N)
+        spaces = Spaces(n, d, k, np.ones(k), sensor_kind=mode_sensor)
+        agent = cls(Sampler(spaces), gamma=gamma, seed=0, Q=Q, R=R, N=N)
         agent.num_timesteps = len(steps.z)
         agent._check.test(steps)
         agent._absorb(steps)
@@ -206,7 +211,7 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
             weights = {"Q": W[:, :d, :d], "R": W[:, d:, d:], "N": W[:, :d, d:]}
         if weights:
             chain = self._jumps, self._start_modes, self._start_moment()
-            model = identify(self._dynamics, weights, self.gamma, *chain)
+            model = identify(self._dynamics, weights, self.gamma, *chain, self._check.delayed)
             self._learned = model.learned
         if not (weights and self._learned.any()):
             raise LearningError(
@@ -225,9 +230,10 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
 
     def _caveats(self) -> list[str]:
         fits = self.weight_fits
-        used = {mode: fits[mode] for mode in map(int, np.flatnonzero(self._learned))}
+        acted = self._learned & (self._dynamics.counts > 0)
+        used = {mode: fits[mode] for mode in map(int, np.flatnonzero(acted))}
         reduced = {mode: fit for mode, fit in used.items() if fit.form not in ("full", "known")}
-        worst, notes = max(fit.error for fit in used.values()), []
+        worst, notes = max((fit.error for fit in used.values()), default=0.0), []
         if reduced:
             forms = " or ".join(sorted({fit.form for fit in reduced.values()}))
             notes.append(

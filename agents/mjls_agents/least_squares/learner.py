@@ -145,7 +145,7 @@ class LeastSquaresLearner(GainLearner):
             self._start_products += chunk.start_states.T @ chunk.start_states
             self._start_modes += np.bincount(chunk.start_modes, minlength=len(self.gains))
             if index == 0 and self._check.test(chunk.steps, chunk.previous):
-                self._create_sums()  # The sums so far hold actions that the plant did not apply.
+                self._create_sums()  # The sums so far hold the wrong actions or modes.
             self._absorb(chunk.steps)
             diverged += len(chunk.diverged_lengths)
             diverged_at_once += int((chunk.diverged_lengths == 0).sum())

@@ -38,6 +38,7 @@ class LSPI(LeastSquaresLearner, kind="LSPI"):
     Each iteration samples a batch, then alternates LSTD-Q on all samples so far with the greedy
     step. No dynamics are estimated. Since the next mode does not depend on x or u, each sample's
     target is averaged over all the modes seen to follow its own, which removes most of its noise.
+    Under a delayed mode, samples are grouped by their next report instead.
 
     From an unstable start it works at a discount at which the cost is finite, and raises it as the
     gains improve. If it finds no stable gains, `learn` ends with a `LearningError`. It warns unless
@@ -107,7 +108,7 @@ class LSPI(LeastSquaresLearner, kind="LSPI"):
 
     def _fitted(self) -> Bellman | None:
         chain = self._jumps, self._start_modes, self._start_moment()
-        return project(self._regression, self.gamma, *chain)
+        return project(self._regression, self.gamma, *chain, self._check.delayed)
 
     def _fit(self) -> dict[str, Any]:
         bellman = self._fitted()

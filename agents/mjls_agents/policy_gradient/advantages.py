@@ -17,14 +17,16 @@ ADVANTAGES = (*FROM_RETURNS, *FROM_FIT, "td", "gae")
 _LAMBDA = 0.9  # Of GAE: about ten steps of sampled costs correct the errors of the critic.
 
 
-def advantages(name: str, episodes: Episodes, modes: int, gamma: float) -> Array:
+def advantages(
+    name: str, episodes: Episodes, modes: int, gamma: float, delayed: bool = False
+) -> Array:
     """Ψ, (T, N). A choice that needs a critic fits it on these episodes."""
     if name in FROM_RETURNS:
         return from_returns(name, episodes.costs, gamma)
     if episodes.diverged.any():  # The batch will be refused, and a fit could overflow.
         return np.zeros(episodes.costs.shape)
     batch = Batch(episodes, modes)
-    return from_critic(name, batch, fit_critic(batch, gamma, batch.jumps))
+    return from_critic(name, batch, fit_critic(batch, gamma, batch.jumps, delayed))
 
 
 def from_returns(name: str, costs: Array, gamma: float) -> Array:
@@ -43,7 +45,7 @@ def from_critic(name: str | None, batch: Batch, critic: Critic) -> Array:
     episodes, gamma = batch.episodes, critic.discount
     states, modes = episodes.states, episodes.modes
     values = critic.values(states[:-1], modes[:-1])
-    following = critic.next_values(states[1:], modes[:-1])
+    following = critic.next_values(states[1:], modes)
     residuals = batch.centred(episodes.costs + gamma * following - values)
     if name == "td":
         return residuals

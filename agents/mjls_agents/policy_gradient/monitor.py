@@ -28,13 +28,23 @@ _STEPS = 4000
 
 class CostMonitor:
     """It draws none of the agent's random numbers. It gives no estimate for a system too large
-    for its critic, or one that saturates or is otherwise not linear-quadratic.
+    for its critic, one that saturates or is otherwise not linear-quadratic, or one with a hidden
+    mode, a detector or measured outputs.
     """
 
     def __init__(self, spaces: Spaces) -> None:
-        self._critic = ReplayCritic(spaces) if fits_in_memory(spaces) else None
-        self._fit_check = FitCheck(spaces)
+        self._spaces, self._fit_check = spaces, FitCheck(spaces)
+        self._critic = self._new_critic()
         self._start_gains: Array = np.zeros(spaces.gains_shape)
+
+    @property
+    def delayed(self) -> bool:
+        """Whether the mode is reported one step late, as declared or as the steps show."""
+        return self._fit_check.delayed
+
+    def _new_critic(self) -> ReplayCritic | None:
+        served = self._spaces.reports_markov_state and fits_in_memory(self._spaces)
+        return ReplayCritic(self._spaces, self.delayed) if served else None
 
     def sampler(self, agent: GainLearner) -> Callable[[Episodes], Episodes] | None:
         """What to keep of the next batch: in turn a few whole episodes, and the start of many."""
@@ -47,7 +57,8 @@ class CostMonitor:
 
     def add(self, sample: Episodes | None) -> None:
         if self._critic and sample:
-            self._fit_check.test(from_episodes(sample), previous_steps(sample))
+            if self._fit_check.test(from_episodes(sample), previous_steps(sample)):
+                self._critic = ReplayCritic(self._spaces, self.delayed)
             self._critic.add(sample)
 
     def estimate(self, agent: GainLearner, *, of_start: bool) -> CostEstimate | None:
@@ -68,5 +79,6 @@ class CostMonitor:
             gains, "start_gains", {"start_gains": gains} | state
         )
         self._fit_check.restore(state)
+        self._critic = self._new_critic()
         if self._critic and "start_gains" in state:
             self._critic.restore(state["critic"])

@@ -126,7 +126,8 @@ class PaperUpdate:
         assert given.step_size is not None
         psi = None  # This selects Algorithm 1's own Ψ, which is Q̂ₜ - bₜ.
         if given.advantage not in (None, "baseline"):
-            psi = partial(advantages, given.advantage, modes=n, gamma=gamma)
+            delayed = self.monitor.delayed
+            psi = partial(advantages, given.advantage, modes=n, gamma=gamma, delayed=delayed)
         found = estimate(
             self._sampler, agent.gains, sigma, gamma, episodes=self._episodes,
             horizon=self._horizon, rng=rng, dtype=given.dtype, advantages=psi,

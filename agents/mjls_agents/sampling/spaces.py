@@ -55,6 +55,11 @@ class Spaces:
     def gains_shape(self) -> tuple[int, int, int]:
         return self.n_modes, self.n_inputs, self.n_states
 
+    @property
+    def reports_markov_state(self) -> bool:
+        """Whether an observation tells all that the past does of the future, as a critic needs."""
+        return self.sensor_kind in ("exact", "delayed")
+
 
 def layers(env: Any) -> Iterator[Any]:
     """The wrappers of `env` from the outside in, and last the environment itself."""

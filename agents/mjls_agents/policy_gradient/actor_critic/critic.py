@@ -44,6 +44,7 @@ class Critic:
         own: (modes,), true where a mode has a P of its own.
         radius: The factor by which second moments grow in a step, as far as the fit shows.
         discount: Of the values: the one asked for, unless they would be infinite at it.
+        delayed: Whether the mode is reported late, so that the next report depends on the step.
     """
 
     P: Array
@@ -52,6 +53,7 @@ class Critic:
     own: Array
     radius: float
     discount: float
+    delayed: bool = False
 
     @property
     def full(self) -> Array:
@@ -63,9 +65,14 @@ class Critic:
         return _quadratic(self.P, states, self.groups[modes])
 
     def next_values(self, next_states: Array, modes: Array) -> Array:
-        """The value after a step in `modes`, averaged over the next mode, which removes noise."""
+        """The value after each step, given the (T + 1, N) `modes` of the episodes.
+
+        It is averaged over the next mode, which removes noise, unless a delay would bias that.
+        """
+        if self.delayed:
+            return self.values(next_states, modes[1:])
         P = self.P if len(self.P) == 1 else np.tensordot(self.jumps, self.P, 1)
-        return _quadratic(P, next_states, modes)
+        return _quadratic(P, next_states, modes[:-1])
 
     def describe(self) -> str:
         terms = "full" if self.P.ndim == 3 else "diagonal"
@@ -81,7 +88,7 @@ def steps_for_full(modes: int, states: int, inputs: int) -> int:
     return fits * modes * STEPS_PER_TERM * terms
 
 
-def fit_critic(batch: Batch, gamma: float, jumps: Array) -> Critic:
+def fit_critic(batch: Batch, gamma: float, jumps: Array, delayed: bool = False) -> Critic:
     """Fit V(x) = c + γ V(x') with as many terms as the batch supports. `jumps` are as in `Batch`.
 
     In each group, the cost and the next state's quadratic features are regressed on the present
@@ -102,34 +109,42 @@ def fit_critic(batch: Batch, gamma: float, jumps: Array) -> Critic:
     jumps = np.vstack([jumps, jumps.sum(axis=0)])
     jumps = ratio(jumps, jumps.sum(axis=1, keepdims=True))
 
-    fits = np.array(
-        [_regress(batch, first(rows, terms if whole else 4 * terms), whole) for rows in members]
-    )
-    onward = np.einsum("gab,gh->gahb", fits[:, :, 1:], jumps[np.append(own, not own.all())])
+    members = [first(rows, terms if whole else 4 * terms) for rows in members]
+    fits = np.array([_regress(batch, rows, whole, groups if delayed else None) for rows in members])
+    onward = fits[:, :, 1:]
+    if not delayed:
+        onward = np.einsum("gab,gh->gahb", onward, jumps[np.append(own, not own.all())])
     onward = onward.reshape(count * size, -1)
     radius = spectral_radius(onward)
     discount = gamma if gamma * radius < 1 - _NEAR_SINGULAR else (1 - MARGIN) / radius
     P = np.linalg.solve(np.eye(len(onward)) - discount * onward, fits[:, :, 0].ravel())
     P, units = P.reshape(count, size), batch.units
     P = unpack(P) / np.outer(units, units) if whole else P / units**2
-    return Critic(P, groups, jumps[:-1], own, radius, discount)
+    return Critic(P, groups, jumps[:-1], own, radius, discount, delayed)
 
 
-def _regress(batch: Batch, rows: Rows, whole: bool) -> Array:
+def _regress(batch: Batch, rows: Rows, whole: bool, groups: Array | None) -> Array:
     """The coefficients of x's features, (features, 1 + features), in the cost and in those of x'.
 
     The terms in the draws are fitted too where they can be, so that exploration adds no noise.
+    With `groups`, the features of x' come once for each group, and count where it is the next.
     """
     features = quadratic_features if whole else np.square
     block, episodes = batch.block(rows), batch.episodes
     now = features(block.x / batch.units)
     following = episodes.states[rows[0] + 1, rows[1]] / batch.units
+    count = 1 if groups is None else groups.max() + 1
     if not len(now):
-        return np.zeros((now.shape[1], 1 + now.shape[1]))
+        return np.zeros((now.shape[1], 1 + count * now.shape[1]))
     others = block.action_features() if whole else np.ones(len(now))
     left = np.column_stack([now, others]) * block.roots[:, None]
     right = np.column_stack([episodes.costs[rows], features(following)]) * block.roots[:, None]
-    return solve_gram(left.T @ left, left.T @ right)[: now.shape[1]]
+    products = left.T @ right
+    if groups is not None:
+        after = groups[episodes.modes[rows[0] + 1, rows[1]]]
+        parts = (left[after == group].T @ right[after == group, 1:] for group in range(count))
+        products = np.hstack([products[:, :1], *parts])
+    return solve_gram(left.T @ left, products)[: now.shape[1]]
 
 
 def spectral_radius(matrix: Array) -> float:

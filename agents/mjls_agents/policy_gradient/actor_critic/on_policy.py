@@ -95,7 +95,7 @@ class OnPolicyActorCritic(ActorCritic):
         pieces = (Batch(piece, n) for piece in self._explore(agent, sigma, episodes, horizon, rng))
         batch = next(pieces)
         self._jumps = self._jumps + batch.jumps
-        critic = fit_critic(batch, agent.gamma, self._jumps)
+        critic = fit_critic(batch, agent.gamma, self._jumps, self._fit_check.delayed)
         fit = _natural_gradient(given.advantage, batch, critic, rng)
         for batch in pieces:
             fit += _natural_gradient(given.advantage, batch, critic, rng)

@@ -62,10 +62,10 @@ class ReplayActorCritic(ActorCritic):
 
     def __init__(self, sampler: Sampler, given: Settings, structure: Structure | None) -> None:
         super().__init__(sampler, given, structure)
-        self._critic = ReplayCritic(sampler.spaces)
+        self._forget()
 
     def _forget(self) -> None:
-        self._critic = ReplayCritic(self._sampler.spaces)
+        self._critic = ReplayCritic(self._sampler.spaces, self._fit_check.delayed)
 
     def _plan(self, agent: GainLearner) -> tuple[int, int, Array]:
         """The episodes, the horizon and the σ of the next batch."""
@@ -158,6 +158,7 @@ class ReplayActorCritic(ActorCritic):
 
     def restore(self, state: dict[str, Any], gains: Array) -> None:
         super().restore(state, gains)
+        self._forget()  # The saved agent may have found a delay.
         if "start_gains" in state:
             self._critic.restore(state["critic"])
 

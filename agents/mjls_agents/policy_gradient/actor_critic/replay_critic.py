@@ -6,6 +6,9 @@ and a constant. The temporal difference target c + γ V(x') is linear in those, 
 serves every V, and the Bellman equation of any gains becomes a linear system.
 
 Because the critic bootstraps, an episode may be far shorter than the time in which cost is paid.
+
+Under a delay a step's own mode is its next report, so the steps are grouped by that. The Q-function
+of a report is then the mean over the modes that follow it, each with the V of its own report.
 """
 
 from __future__ import annotations
@@ -17,6 +20,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
+from mjls_agents.identification.delay import only_reported
 from mjls_agents.identification.regression import Regression
 from mjls_agents.policy_gradient.actor_critic.batch import MOST_TERMS, enough_visits, first, ratio
 from mjls_agents.policy_gradient.actor_critic.critic import spectral_radius
@@ -55,10 +59,12 @@ class ReplayCritic:
         units: (states,), the size of each state in the first episodes, by which it is divided.
         jumps: (modes, modes), how often the second has followed the first.
         start_modes: (modes,), how many episodes have begun in each.
+        delayed: Whether the mode is reported one step late.
     """
 
-    def __init__(self, spaces: Spaces) -> None:
+    def __init__(self, spaces: Spaces, delayed: bool = False) -> None:
         n, k, d = spaces.gains_shape
+        self.delayed = delayed
         self._steps = Regression(n, triangle_size(d + k) + 1, 1 + triangle_size(d))
         self._starts = Regression(1, 1, triangle_size(d))  # It gives the mean of φ(x₀).
         self.units, self.jumps, self.start_modes = np.zeros(d), np.zeros((n, n)), np.zeros(n)
@@ -77,8 +83,9 @@ class ReplayCritic:
             return
 
         roots = _weights(states / self.units, recorded) ** 0.5
-        for mode in np.unique(modes[:-1][recorded]):
-            i, t = np.nonzero((recorded & (modes[:-1] == mode)).T)
+        modes = modes[1:] if self.delayed else modes[:-1]
+        for mode in np.unique(modes[recorded]):
+            i, t = np.nonzero((recorded & (modes == mode)).T)
             t, i = first((t, i), self._steps.features)
             z = np.hstack([states[t, i] / self.units, episodes.actions[t, i]])
             following = quadratic_features(states[t + 1, i] / self.units)
@@ -95,8 +102,11 @@ class ReplayCritic:
         coefficients, inverses, residuals = map(np.array, zip(*solved, strict=True))
         learned = np.array([steps.determines(mode, coefficients[mode]) for mode in range(n)])
         learned &= steps.counts >= enough_visits(d)
+        learned |= (self.delayed and learned.any()) & only_reported(self.jumps)
         start, start_inverse, start_residuals = _solve(self._starts, 0)
-        fit = Fit(coefficients, self.jumps, self.start_modes, start[0], learned, self.units)
+        fit = Fit(
+            coefficients, self.jumps, self.start_modes, start[0], learned, self.units, self.delayed
+        )
         yield fit
         while rng:
             draws = _ERROR_FACTOR * rng.standard_normal(coefficients.shape)
@@ -176,6 +186,7 @@ class Fit:
     start: Array
     learned: Array
     units: Array
+    delayed: bool
 
     def under(self, gains: Array) -> Bellman:
         return Bellman(self, gains)
@@ -197,9 +208,14 @@ class Bellman:
         # With z = lift @ x, each entry of φ(z) is a combination of the entries of φ(x).
         basis = unpack(np.eye(triangle_size(d)))
         lift = self._lift[:, None]
-        closed = pack(lift @ basis @ lift.swapaxes(2, 3)) @ self._coefficients[:, :-1]
-        self._cost = closed[:, :, 0].ravel()
-        onward = np.einsum("iab,ij->iajb", closed[:, :, 1:], self._transition)
+        lifted, slopes = pack(lift @ basis @ lift.swapaxes(2, 3)), self._coefficients[:, :-1]
+        if fit.delayed:
+            closed = np.tensordot(lifted, slopes, (2, 1)) * self._transition[:, None, :, None]
+            self._cost, onward = closed[..., 0].sum(axis=2).ravel(), closed[..., 1:]
+        else:
+            closed = lifted @ slopes
+            self._cost = closed[:, :, 0].ravel()
+            onward = np.einsum("iab,ij->iajb", closed[:, :, 1:], self._transition)
         self._onward = onward.reshape(len(self._cost), -1)
         self.radius = spectral_radius(self._onward)
 
@@ -213,8 +229,10 @@ class Bellman:
             return None
         factors = lu_factor(np.eye(len(self._cost)) - gamma * self._onward)
         P = lu_solve(factors, self._cost).reshape(n, -1)
-        targets = np.column_stack([np.ones(n), gamma * self._transition @ P])
+        following = gamma * P if fit.delayed else gamma * self._transition @ P
+        targets = np.column_stack([np.ones(n), following])
         q_function = np.einsum("mft,mt->mf", self._coefficients, targets)
+        q_function = self._transition @ q_function if fit.delayed else q_function
         input_rows = unpack(q_function[:, :-1])[:, d:]
 
         # States enter a mode at the start of an episode, and by the noise of every later step.
@@ -223,6 +241,8 @@ class Bellman:
         noise = _semidefinite(self._coefficients[:, -1, 1:])
         starts = np.outer(first_modes, _semidefinite(fit.start))
         from_noise = gamma * self._transition.T @ (visits[:, None] * noise)
+        if fit.delayed:
+            from_noise = gamma * (visits @ self._transition)[:, None] * noise
         chi = lu_solve(factors, (starts + from_noise).ravel(), trans=1).reshape(n, -1)
         of_start, of_noise = first_modes @ P @ fit.start, visits @ q_function[:, -1]
         endless = gamma == LARGEST_DISCOUNT and of_noise > _LASTING_NOISE * abs(of_start)
