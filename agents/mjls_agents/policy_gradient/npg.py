@@ -17,6 +17,7 @@ from mjls_agents.policy_gradient.actor_critic.base import ActorCritic
 from mjls_agents.policy_gradient.actor_critic.on_policy import OnPolicyActorCritic
 from mjls_agents.policy_gradient.actor_critic.replay import ReplayActorCritic
 from mjls_agents.policy_gradient.actor_critic.replay_critic import fits_in_memory
+from mjls_agents.policy_gradient.differences import DifferenceUpdate
 from mjls_agents.policy_gradient.paper import PaperUpdate
 from mjls_agents.policy_gradient.settings import Settings
 from mjls_agents.sampling import Env
@@ -104,6 +105,8 @@ class NPG(GainLearner, kind="NPG"):
         self._update: PaperUpdate | ActorCritic
         if self._given.step_size:
             self._update = PaperUpdate(*parts)
+        elif structure and not self._sampler.spaces.reports_markov_state:
+            self._update = DifferenceUpdate(self._sampler, self._given, structure)
         elif self._given.advantage in (None, "td") and fits_in_memory(self._sampler.spaces):
             self._update = ReplayActorCritic(*parts)
         else:

@@ -13,7 +13,7 @@ import numpy as np
 from mjls_agents.gain_learner import GainLearner
 from mjls_agents.learner import LearningError
 from mjls_agents.policy_gradient.actor_critic.batch import enough_visits, ratio
-from mjls_agents.policy_gradient.advantages import advantages
+from mjls_agents.policy_gradient.advantages import FROM_RETURNS, advantages
 from mjls_agents.policy_gradient.monitor import CostMonitor
 from mjls_agents.policy_gradient.settings import UNSTABLE_START_ADVICE, Settings
 from mjls_agents.sampling import Episodes, Sampler
@@ -22,6 +22,7 @@ from mjls_gym.arrays import Array, positive
 from mjls_gym.simulation.kernels.baseline import baseline_advantages
 from mjls_gym.simulation.moments import moments
 from mjls_gym.structure import Structure
+from mjls_gym.system import SENSOR_DESCRIPTIONS
 
 # The settings of the paper's small example, which stand in for those left out.
 _BATCH_SIZE, _HORIZON, _SIGMA, _SIGMA_DECAY = 1000, 500, 0.5, 0.99
@@ -112,6 +113,11 @@ class PaperUpdate:
 
     def __init__(self, sampler: Sampler, given: Settings, structure: Structure | None) -> None:
         self._sampler, self._given, self._structure = sampler, given, structure
+        if not sampler.spaces.reports_markov_state and given.advantage not in (None, *FROM_RETURNS):
+            raise ValueError(
+                f"advantage={given.advantage!r} needs a critic, which is biased with "
+                f'{SENSOR_DESCRIPTIONS[sampler.spaces.sensor_kind]}. Use "baseline".'
+            )
         self._episodes, self._horizon = given.batch_size or _BATCH_SIZE, given.horizon or _HORIZON
         self.sigma = self._first_sigma = given.sigma or _SIGMA
         self._good_gains, self._least_cost = np.zeros(sampler.spaces.gains_shape), math.inf

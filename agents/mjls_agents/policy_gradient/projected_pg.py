@@ -21,6 +21,10 @@ class ProjectedPG(NPG, kind="ProjectedPG"):
     best *while exploring*. Without, it weights the gradient by the states met without
     exploration, and so tends to a local optimum of the true cost.
 
+    It also finds gains without memory on a hidden mode, a detector or measured outputs. A critic is
+    biased there, so without `step_size` it compares variants of the gains on one seed. It then
+    takes no `sigma`, `sigma_decay` or `advantage`.
+
     Args:
         env: A Gymnasium environment, as for `NPG`.
         mask: (modes, inputs, states) or one matrix, true where a gain is free; the others stay
@@ -50,6 +54,8 @@ class ProjectedPG(NPG, kind="ProjectedPG"):
         >>> agent.learn(10_000).gains[:, 0, 2]
         array([0., 0.])
     """
+
+    _sensor_kinds = ("exact", "delayed", "hidden", "detector", "state_sensor")
 
     def __init__(
         self,

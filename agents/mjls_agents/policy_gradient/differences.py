@@ -1,0 +1,253 @@
+"""Policy gradient by finite differences on common random numbers (Ng and Jordan, 2000).
+
+It serves gains without memory on a hidden mode, a detector or measured outputs. What is reported is
+then no Markov state: a critic on it is biased, and exploration in the actions changes which gains
+are best. So the gains themselves are varied, and each variant runs on the same seed.
+
+There is one variation for each free gain. Those of a report and an input are whitened by the
+outputs' second moment χ, as in the natural gradient, and each is scaled by the curvature measured
+along it. A Newton step along each then adds up to nearly one in all the gains, whatever the units.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mjls_agents.gain_learner import GainLearner
+from mjls_agents.learner import LearningError
+from mjls_agents.policy_gradient.actor_critic.base import (
+    LEAST_STEPS,
+    SHORTEST_HORIZON,
+    ActorCritic,
+    escape_time,
+)
+from mjls_agents.policy_gradient.actor_critic.batch import ratio
+from mjls_agents.policy_gradient.actor_critic.critic import Critic
+from mjls_agents.policy_gradient.actor_critic.trial import Trial
+from mjls_agents.policy_gradient.actor_critic.verdict import RESAMPLINGS, Costs
+from mjls_agents.policy_gradient.settings import Settings
+from mjls_agents.sampling import Sampler
+from mjls_agents.storage import checked_saved_array
+from mjls_gym.arrays import Array
+from mjls_gym.structure import Structure
+
+# An iteration takes this share of the steps so far, and its four trials this share of those.
+_GROWTH, _TRIALS_SHARE = 0.12, 0.4
+# An iteration measures at most this many directions. The others wait for their turn.
+_MOST_DIRECTIONS = 20
+# With fewer episodes, their spread would say too little of the error of a slope, or of a cost.
+_LEAST_EPISODES, _LEAST_TRIAL_EPISODES = 4, 10
+# Episodes last this many times the time in which nine tenths of the cost is paid, if steps allow.
+_DURATIONS = 3
+# The first variations move the action by this share of its box. The data then correct that guess.
+_FIRST_VARIATION = 0.03
+# A direction is scaled until its second difference is this share of the cost. That is far above
+# round-off, and the bias of a central difference costs only about its square.
+_CURVATURE = 0.004
+# A variation shrinks or grows by at most these factors in an iteration.
+_MOST_SHRINKING, _MOST_GROWTH = 10.0, 3.0
+# This share of each output's moment is added to χ, which a few episodes may leave singular.
+_RIDGE = 1e-4
+# A step goes at most this many variations along a direction, where the curvature may differ.
+_LONGEST_STEP = 10.0
+# Steps of this share average out the noise of batches that grow as ours do.
+_AVERAGING = 0.2
+# A longer step needs this many times the signal that noise would give, since costs are skewed.
+_NOISE_MARGIN = 2.0
+# The line search tries one step that is longer or shorter by this factor.
+_SEARCH_FACTOR = 3.0
+# Resampling weights, as in the on-policy actor-critic: the costs of a few episodes are skewed.
+_CONCENTRATION = 0.5
+# Earlier estimates have this weight, unless a step has changed the cost by the second share.
+_MEMORY, _SMALL_CHANGE = 0.8, 0.1
+
+
+class DifferenceUpdate(ActorCritic):
+    """It shares the final verdict with the actor-critics, but has no critic and adds no noise."""
+
+    def __init__(self, sampler: Sampler, given: Settings, structure: Structure) -> None:
+        super().__init__(sampler, given, structure)
+        for name in ("sigma", "sigma_decay", "advantage"):
+            if getattr(given, name) is not None:
+                raise ValueError(
+                    f"{name} has no use here: with this sensor ProjectedPG varies the gains, not "
+                    "the actions. Leave it out, or give step_size for the paper's update."
+                )
+        self._free, self.sigma = structure, np.zeros_like(self.sigma)
+        self._entries = np.argwhere(structure.mask[:1] if structure.shared else structure.mask)
+        # How far each variation moves its input, where the outputs have the size of `_units`.
+        self._scales = _FIRST_VARIATION * sampler.spaces.action_scale[self._entries[:, 1]]
+        self._units = np.ones(sampler.spaces.n_states)
+        # The cost of the gains, that of the start, and their ratio; each with its resamplings.
+        self._estimates = np.full((3, 1 + RESAMPLINGS), np.inf)
+
+    def _plan(self, agent: GainLearner) -> tuple[int, int, int, int]:
+        """The number of directions, the episodes of each variant and trial, and their horizon."""
+        given, width = self._given, self._sampler.width
+        count = min(len(self._entries), _MOST_DIRECTIONS)
+        steps = max(_GROWTH * agent.num_timesteps, LEAST_STEPS)
+        variant, trial = (1 - _TRIALS_SHARE) * steps / (2 * count + 1), _TRIALS_SHARE * steps / 4
+        variant, trial = min(variant, self._piece_steps()), min(trial, self._piece_steps() / 4)
+        longest = max(int(trial / max(_LEAST_TRIAL_EPISODES, width)), SHORTEST_HORIZON)
+        horizon = self._horizon if given.batch_size else min(self._horizon, longest)
+        horizon = self._sampler.horizon(given.horizon or horizon)
+        episodes = given.batch_size or max(int(variant / horizon), _LEAST_EPISODES)
+        trials = max(given.batch_size or int(trial / horizon), _LEAST_TRIAL_EPISODES)
+        return count, episodes, trials, horizon
+
+    def next_steps(self, agent: GainLearner) -> int:
+        count, episodes, trials, horizon = self._plan(agent)
+        variants = 2 * count + (1 if agent.history else 2)
+        steps = self._sampler.steps
+        return variants * steps(episodes, horizon) + 4 * steps(trials, horizon)
+
+    def _runner(
+        self, agent: GainLearner, episodes: int, horizon: int, rng: np.random.Generator
+    ) -> Callable[[Array], Trial]:
+        """A function that runs any gains on one and the same seed."""
+        seed, (n, _, d) = rng.integers(2**63), agent.gains.shape
+        groups, own = np.zeros(n, int), np.zeros(n, bool)
+        no_critic = Critic(np.zeros((1, d)), groups, np.ones((n, 1)), own, 0.0, agent.gamma)
+
+        def run(gains: Array) -> Trial:
+            sampled = self._sampler.collect(
+                gains, 0.0, episodes=episodes, horizon=horizon, rng=np.random.default_rng(seed),
+                dtype=self._given.dtype,
+            )  # fmt: skip
+            agent.num_timesteps += sampled.steps
+            return Trial(sampled, no_critic)
+
+        return run
+
+    def _iterate(self, agent: GainLearner, rng: np.random.Generator) -> dict[str, Any]:
+        count, episodes, trials, horizon = self._plan(agent)
+        run = self._runner(agent, episodes, horizon, rng)
+        centre = run(agent.gains)
+        if not agent.history:
+            self._begin(centre, run(agent.gains))
+        chosen = rng.permutation(len(self._entries))[:count]
+        step, share = self._newton_step(agent.gains, centre, run, chosen)
+
+        run = self._runner(agent, trials, horizon, rng)
+        before, after = run(agent.gains), run(agent.gains - share * step)
+        if after.worse_than(before, standard_errors=2):
+            share /= _SEARCH_FACTOR
+            after = run(agent.gains - share * step)
+            if after.worse_than(before, standard_errors=2):
+                share, after = 0.0, before
+        else:
+            further = run(agent.gains - _SEARCH_FACTOR * share * step)
+            if after.worse_than(further, standard_errors=3):
+                share, after = _SEARCH_FACTOR * share, further
+        agent.gains = agent.gains - share * step
+
+        self._compare(agent.gamma, before, after, run(self._start_gains), rng)
+        wanted = max(_DURATIONS * after.duration(), SHORTEST_HORIZON)
+        self._horizon = min(wanted, escape_time(after.episodes, _output_sizes(after)))
+        seen = after.episodes.modes[:-1][after.episodes.recorded]
+        return {
+            "cost": float(before.returns().mean()),
+            "sigma": 0.0,
+            "step_share": share,
+            "taken_back": share == 0,
+            "batch_size": episodes,
+            "horizon": horizon,
+            "diverged": int(centre.episodes.diverged.sum()),
+            "skipped_modes": np.setdiff1d(np.arange(len(agent.gains)), seen).tolist(),
+        }
+
+    def _begin(self, first: Trial, again: Trial) -> None:
+        """Check that a seed repeats an episode, and note the size of the outputs."""
+        if not np.allclose(first.episodes.costs, again.episodes.costs, rtol=1e-4, atol=0):
+            raise LearningError(
+                "With this sensor ProjectedPG compares gains on the same random numbers, but the "
+                "environment does not repeat its episodes after reset(seed=...). Draw all its "
+                "randomness from self.np_random, or give step_size for the paper's update."
+            )
+        self._units = _output_sizes(first)
+
+    def _variation(self, index: int, chi: Array) -> Array:
+        """The change in the gains that belongs to a free one: a row of χ to the power -1/2."""
+        report, action, output = self._entries[index]
+        moment = (chi.sum(axis=0) if self._free.shared else chi[report]).astype(float)
+        free = self._free.mask[report, action] & (moment.diagonal() > 0)
+        variation = np.zeros(self._free.mask.shape)
+        if free[output]:  # An output that stayed zero says nothing of its gain.
+            moment = moment[np.ix_(free, free)]
+            moment /= (moment.diagonal() / self._units[free] ** 2).mean()
+            sizes = np.sqrt(moment.diagonal())
+            values, vectors = np.linalg.eigh(moment / np.outer(sizes, sizes))
+            whitening = vectors / np.sqrt(abs(values) + _RIDGE) @ vectors.T / sizes
+            reports = slice(None) if self._free.shared else report
+            variation[reports, action, free] = whitening[free[:output].sum()]
+        return np.asarray(self._scales[index] * variation)
+
+    def _newton_step(
+        self, gains: Array, centre: Trial, run: Callable[[Array], Trial], chosen: Array
+    ) -> tuple[Array, float]:
+        """The step along the `chosen` variations, and its share that is signal. Rescales them."""
+        step, whole, noise = np.zeros_like(gains), 0.0, 0.0
+        returns, chi = centre.returns(), centre.chi()
+        aim = _CURVATURE * abs(returns.mean())
+        for index in chosen:
+            variation = self._variation(index, chi)
+            up, down = run(gains + variation), run(gains - variation)
+            if up.episodes.diverged.any() or down.episodes.diverged.any():
+                self._scales[index] /= _MOST_SHRINKING  # Their returns are cut short.
+                continue
+            slopes = (up.returns() - down.returns()) / 2
+            curvature = abs((up.returns() + down.returns() - 2 * returns).mean())
+            # One batch's curvature is noisy, so a low one is not trusted to lengthen the step.
+            bounded = max(curvature, aim, abs(slopes.mean()) / _LONGEST_STEP)
+            step += ratio(slopes.mean(), bounded) * variation
+            whole += float(ratio(slopes.mean() ** 2, bounded))
+            noise += float(ratio(slopes.var() / max(len(slopes) - 1, 1), bounded))
+            if steepness := max(curvature, abs(slopes.mean()) / _LONGEST_STEP):
+                factor = np.sqrt(aim / steepness)
+                self._scales[index] *= np.clip(factor, 1 / _MOST_SHRINKING, _MOST_GROWTH)
+        return step, max(float(ratio(whole - _NOISE_MARGIN * noise, whole)), _AVERAGING)
+
+    def _compare(
+        self, gamma: float, before: Trial, after: Trial, start: Trial, rng: np.random.Generator
+    ) -> None:
+        """Update the estimates from trials on one seed, resampling their episodes for the errors.
+
+        One trial is too few episodes to go by. So the earlier estimates are carried over to the new
+        gains, by the change in cost that the trials show, and averaged with the new ones.
+        """
+        weights = rng.dirichlet(np.full(len(after.returns()), _CONCENTRATION), 1 + RESAMPLINGS)
+        weights[0] = 1 / weights.shape[1]
+        old, new, first = (weights @ trial.returns() for trial in (before, after, start))
+        costs = [trial.costs(gamma, weights, suspected=False) for trial in (after, start)]
+        fresh, change = np.array([*costs, ratio(new, first)]), ratio(new, old)
+        change = change if abs(change[0] - 1) < _SMALL_CHANGE else np.full_like(change, np.nan)
+        carried = self._estimates * np.array([change, np.ones_like(change), change])
+        averaged = _MEMORY * carried + (1 - _MEMORY) * fresh
+        self._estimates = np.where(np.isfinite(carried), averaged, fresh)
+
+    def _costs(self, agent: GainLearner) -> tuple[Costs, Costs, float]:
+        ends, starts, ratios = self._estimates
+        worst = float(np.quantile(ratios, 0.95))
+        return Costs(ends, np.isinf(ends)), Costs(starts, np.isinf(starts)), worst
+
+    def state(self) -> dict[str, Any]:
+        # A saved array must be finite, so -1 stands for infinity.
+        estimates = np.where(np.isfinite(self._estimates), self._estimates, -1.0)
+        own = {"scales": self._scales, "units": self._units, "estimates": estimates}
+        return super().state() | own
+
+    def restore(self, state: dict[str, Any], gains: Array) -> None:
+        super().restore(state, gains)
+        self._scales = checked_saved_array(self._scales, "scales", state).copy()
+        self._units = checked_saved_array(self._units, "units", state)
+        estimates = checked_saved_array(self._estimates, "estimates", state)
+        self._estimates = np.where(estimates == -1, np.inf, estimates)
+
+
+def _output_sizes(trial: Trial) -> Array:
+    """(outputs,), their mean size in the first steps; 1 for an output that stays zero."""
+    sizes = abs(trial.episodes.states[: 1 + SHORTEST_HORIZON]).mean(axis=(0, 1), dtype=float)
+    return np.where(sizes > 0, sizes, 1.0)
