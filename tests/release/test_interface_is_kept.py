@@ -300,7 +300,8 @@ def commands():
 @recorded("commands")
 def test_commands_and_flags_are_kept(name, released, commands):
     present = commands[name]
-    assert present["takes"] == released["takes"]
+    # An option may become repeatable, since a single value still works then.
+    assert present["takes"] in {released["takes"], released["takes"].replace("a value", "values")}
     assert released["required"] or present["default"] == released["default"]
     if present["choices"]:
         assert released["choices"]
