@@ -220,6 +220,11 @@ MISLEADING = {
     "earlier steps": (text(run(1000, extra=lambda rows: 0.3 * rows[-2:][0][4])), {}),
     "nonlinear": (text(run(1000, extra=lambda rows: -0.5 * max(rows[-1][4], 0))), {}),
     "moved one row up": (text(with_column(1, np.roll(ROWS[:, 1], 1))), {}),
+    "input columns moved one row up": (text(with_column(4, np.roll(ROWS[:, 4], 1))), {}),
+    "one row up and its input columns": (
+        text(with_column([1, 4], np.roll(ROWS[:, [1, 4]], 1, axis=0))),
+        {},
+    ),
     "see line 102": (text(with_column(2, ROWS[:, 2] + 3 * (ROWS[:, 0] == 100))), {}),
     "one mode is fitted": (text(), {"mode": ""}),
     "fewer than 3 modes": (text(), {"mode": "", "modes": 3}),
@@ -235,6 +240,17 @@ def test_a_log_that_the_model_does_not_describe_gets_a_warning(identify, message
         warnings.simplefilter("always")
         identify(content, **options)
     assert any(message in str(each.message) for each in caught), [str(w.message) for w in caught]
+
+
+@pytest.mark.parametrize("modes", [None, 2])
+def test_feedback_is_told_from_inputs_that_are_a_row_late(identify, modes):
+    # Under feedback and strong noise, the next input tells more of the next state than this one.
+    rows = run(600, noise=0.5, policy=lambda x, _, rng: -0.5 * x[0] + 0.3 * rng.standard_normal())
+    identify(text(rows), modes=modes, mode="" if modes else None)
+    rows = run(600, policy=lambda x, _, rng: -0.5 * x[0] + 0.3 * rng.standard_normal())
+    late = text(with_column(4, np.roll(rows[:, 4], 1), rows))
+    with pytest.warns(UserWarning, match="input columns moved one row up"):
+        identify(late, modes=modes, mode="" if modes else None)
 
 
 REFUSED = {

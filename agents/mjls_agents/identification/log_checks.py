@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,8 +17,11 @@ from mjls_gym.files.logs import Log
 # A step is an outlier if its residual is this many times the upper quartile of its mode's, which
 # is nine standard deviations of Gaussian noise, and more than this share of the state.
 _OUTLIER, _LEAST_OUTLIER = 8, 0.02
-# The mode column is a row off if that leaves less than this share of the residuals.
+# A column is a row off if moving it leaves less than this share of the residuals.
 _BETTER_SHIFTED = 0.9
+# Needless regressors give a χ² likelihood ratio, with a mean of one for each coefficient. It
+# exceeds this offset plus this multiple of its mean less than once in 1,000 tests.
+_CHANCE_OFFSET, _CHANCE_MULTIPLE = 10, 2
 # Outliers are looked for in this many steps at a time, which bounds the memory.
 _BLOCK = 500_000
 
@@ -28,11 +32,19 @@ def doubts(
     """At most one message on the model's form, since one fault disturbs the later tests too."""
     steps = samples.spread(assumptions.TESTED_STEPS)
     tested, n = samples.select(steps), len(dynamics.transition)
-    if dynamics.model is None and (shift := _better_shift(log, tested, steps)):
+    mode_shift, input_shift = _better_shifts(log, tested, steps, dynamics)
+    if mode_shift or input_shift:
+        shifts = {"mode column": mode_shift, "input columns": input_shift}
+        moves = " and ".join(
+            f"its {name} moved one row {'up' if shift > 0 else 'down'}"
+            for name, shift in shifts.items()
+            if shift
+        )
         yield (
-            f"The log fits much better with its mode column moved one row "
-            f"{'up' if shift > 0 else 'down'}. A row's mode must be the one that takes its state "
-            "to the next row's."
+            f"The log fits much better with {moves}, so A and B may be wrong. A row's mode and "
+            "input must be those that take its state to the next row's, not those that led to it: "
+            "move them, and identify again."
+            + (" Feedback with too weak a test signal looks the same." if input_shift else "")
         )
     elif dynamics.model is not None and assumptions.has_a_spare_mode(dynamics.model, samples):
         yield (
@@ -58,25 +70,38 @@ def doubts(
         )
 
 
-def _better_shift(log: Log, samples: Samples, steps: Array) -> int:
-    """1 or -1 if the modes of the next or the previous rows fit much better, and else 0."""
-    assert log.modes is not None
-    z, targets = samples.features / usual_sizes(samples.features), samples.targets
+def _better_shifts(log: Log, samples: Samples, steps: Array, dynamics: Dynamics) -> tuple[int, int]:
+    """For the modes and the inputs: 1 or -1 if the next or previous row's fit much better, or 0.
 
-    def residuals(shift: int) -> Array:
-        assert log.modes is not None
-        modes = log.modes[log.steps[steps] + shift]
-        groups = (modes == mode for mode in np.unique(modes))
+    Inputs are tried from the next row only. If the previous row's fit, the plant may have a delay.
+    """
+    rows, d = log.steps[steps], samples.targets.shape[1]
+    # The last row of a run may have no input.
+    known = np.isfinite(log.inputs[rows + 1]).all(axis=1)
+    rows, x, targets = rows[known], samples.features[known, :d], samples.targets[known]
+    logged = log.modes if dynamics.model is None else None
+
+    def residuals(mode_shift: int, *input_shifts: int) -> Array:
+        modes = dynamics.modes[steps[known]] if logged is None else logged[rows + mode_shift]
+        z = np.hstack([x, *(log.inputs[rows + shift] for shift in input_shifts)])
+        z, groups = z / usual_sizes(z), (modes == mode for mode in np.unique(modes))
         parts = [targets[g] - z[g] @ np.linalg.lstsq(z[g], targets[g], None)[0] for g in groups]
         return np.asarray(np.linalg.norm(np.vstack(parts), axis=0))
 
     # With few steps, any other division of them may fit better by chance.
-    if len(samples) < 30 * z.shape[1] * len(log.mode_names):
-        return 0
+    if len(rows) < 30 * samples.features.shape[1] * len(dynamics.transition):
+        return 0, 0
     floor = 1e-3 * _LEAST_OUTLIER * np.linalg.norm(targets, axis=0)
-    sizes = {shift: np.log(residuals(shift) + floor).sum() for shift in (0, 1, -1)}
-    best = min(sizes, key=sizes.__getitem__)
-    return best if sizes[best] - sizes[0] < np.log(_BETTER_SHIFTED) else 0
+    tried = itertools.product((0,) if logged is None else (0, 1, -1), (0, 1))
+    sizes = {shifts: np.log(residuals(*shifts) + floor).sum() for shifts in tried}
+    # Feedback makes the next input reveal the next state. But then a row's own input matters too.
+    coefficients = dynamics.coefficients[:, :, d:].size
+    for shifts in [shifts for shifts in sizes if shifts[1]]:
+        gain = sizes[shifts] - np.log(residuals(*shifts, 0) + floor).sum()
+        if 2 * len(rows) * gain > _CHANCE_OFFSET + _CHANCE_MULTIPLE * coefficients:
+            del sizes[shifts]
+    # Each column that is moved must improve the fit by itself.
+    return min(sizes, key=lambda s: sizes[s] - np.count_nonzero(s) * np.log(_BETTER_SHIFTED))
 
 
 def _outliers(samples: Samples, dynamics: Dynamics) -> Array:
