@@ -26,7 +26,7 @@ _DISCOUNT_STEP = 0.9
 # The gains and the σ with which LSPI explores look at most this many steps ahead. Over longer
 # horizons, early errors in a slow state's decay lead to huge gains, whose samples do not mend them.
 _EXPLORATION_HORIZON = 100
-# States that have died out count as this share of the first ones, or they would decide the fit.
+# States that have died out count as this share of the typical ones, or they would decide the fit.
 _LEAST_SIZE = 0.01
 # Exploration alone seldom gives an action of more than this many σ.
 _USUAL_ACTION = 4
@@ -78,7 +78,7 @@ class LSPI(LeastSquaresLearner, kind="LSPI"):
                 f"{_MAX_FEATURES:,}. Use CertaintyEquivalence or NPG."
             )
         self._regression = Regression(n, self._unknowns() // n, 1 + triangle_size(d))
-        self._typical_state = np.zeros(d)  # Of the first samples; it is the unit of later ones.
+        self._typical_state = np.zeros(d)  # The unit in which a sample's size is measured.
 
     def _unknowns(self) -> int:
         n, k, d = self.gains.shape
@@ -97,14 +97,25 @@ class LSPI(LeastSquaresLearner, kind="LSPI"):
         and the noise contribute. An action far beyond the exploration, as unstable gains give,
         contributes in proportion.
         """
-        typical = np.median(abs(steps.next_states), axis=0)
-        self._typical_state = np.where(self._typical_state > 0, self._typical_state, typical)
+        self._update_typical_state(steps.next_states)
         units = np.where(self._typical_state > 0, self._typical_state, np.inf)
         sizes = np.linalg.norm(steps.z[:, : len(units)] / units, axis=1)
         floor = np.quantile(np.linalg.norm(steps.next_states / units, axis=1), 0.25)
         actions = np.linalg.norm(steps.z[:, len(units) :] / self._sigma, axis=1)
         excess = np.maximum(actions / _USUAL_ACTION, 1)
         return np.asarray(np.hypot(sizes, max(floor, _LEAST_SIZE) * excess))
+
+    def _update_typical_state(self, states: Array) -> None:
+        """Let each state's unit rise to the geometric mean of its size over all samples.
+
+        Exploration can make one state hundreds of times larger than it was in the first batch,
+        while the errors in the others stay as they were. In fixed units, that batch would outweigh
+        all later ones. The units never fall, since smaller states do have smaller errors.
+        """
+        typical = np.median(abs(states), axis=0)
+        old = np.where(self._typical_state > 0, self._typical_state, typical)
+        share = len(states) / (len(states) + self._regression.counts.sum())
+        self._typical_state = np.maximum(old, old ** (1 - share) * typical**share)
 
     def _fitted(self) -> Bellman | None:
         chain = self._jumps, self._start_modes, self._start_moment()
