@@ -6,10 +6,16 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.wrappers import ClipAction, TransformReward
+from scipy.linalg import expm
+from scipy.stats import binom
 
 import mjls_gym as m
 from mjls_agents import LSPI, CertaintyEquivalence, LearningError, load
-from mjls_agents.identification.resampling import resampled_counts, resampled_moment
+from mjls_agents.identification.resampling import (
+    resampled_counts,
+    resampled_moment,
+    with_longest_stays,
+)
 from mjls_gym.catalog import CATALOG
 
 SMALL, OVEN = CATALOG["small"].build(), CATALOG["oven"].build()
@@ -60,6 +66,21 @@ def test_lspi_has_no_bias_on_the_oven():
     assert gap(OVEN, LSPI(make(OVEN), seed=0).learn(1_000_000)) < 1
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_first_batch_does_not_outweigh_the_rest_when_exploration_grows(seed):
+    # A servo's angle, speed, current and slow load. Exploration makes the current 400 times larger.
+    A = [[1, 2.1e-4, 7e-8, 0], [0, 0.999, 6.6e-4, -0.04], [0, -0.165, 0.67, 0], [0, 0, 0, 0.9999]]
+    servo = m.JumpSystem(
+        A, [5e-6, 0.07, 165, 0], np.diag([1, 1e-4, 1e-8, 0]), 0.01, 1, gamma=0.999,
+        initial_box=[1, 50, 100, 1], noise=np.diag([0, 0.5, 10, 0.01]),
+    )  # fmt: skip
+    agent = LSPI(make(servo), seed=seed)
+    said(agent, 50_000)
+    assert gap(servo, agent) < 1
+    low, high = agent.estimated_cost.interval
+    assert low < m.cost(servo, agent.gains) < high
+
+
 @both
 def test_an_optimal_start_is_kept_when_the_samples_are_too_noisy(learner):
     best = m.solve(OVEN).gains
@@ -87,6 +108,27 @@ def test_the_error_of_the_transition_counts_casts_doubt_on_stability(learner):
     system = m.JumpSystem(1.092, [[[1]], [[0]]], 1, 1, chain, initial_mode=[1, 0])
     for seed in range(4):
         assert "stab" in said(learner(make(system), seed=seed), 3_000)
+
+
+@both
+def test_outages_that_were_short_by_luck_do_not_show_stability(learner):
+    # No gains stabilise this pendulum, but this seed sees about twenty unusually short outages.
+    step = expm(np.array([[0, 1, 0], [9.81 / 0.5, -0.05, 4], [0, 0, 0]]) / 50)
+    system = m.JumpSystem(
+        step[:2, :2], [step[:2, 2:], np.zeros((2, 1))], np.diag([10, 1]), 0.1,
+        [[0.999, 0.001], [0.15, 0.85]], initial_mode=[1, 0], noise=0.01,
+    )  # fmt: skip
+    assert "stab" in said(learner(make(system), seed=0), 30_000)
+
+
+def test_the_longest_stay_is_the_binomial_bound():
+    counts = np.array([[900.0, 60, 40], [15, 56, 4], [0, 0, 30]])
+    first, second = with_longest_stays(counts, 5)  # The last mode is never left.
+    for mode, changed, exits in (0, first, 100), (1, second, 19):
+        total = counts[mode].sum()
+        ending = 1 - changed[mode, mode] / total
+        assert binom.sf(exits - 1, total, ending) == pytest.approx(1 / 300)
+        np.testing.assert_allclose(changed.sum(axis=1), counts.sum(axis=1))
 
 
 @both

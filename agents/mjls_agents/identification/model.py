@@ -57,6 +57,10 @@ class Model:
     def discounted(self, gamma: float) -> Model:
         return replace(self, system=self.system.replace(gamma=gamma))
 
+    def with_counts(self, counts: Array) -> Model:
+        system = self.system.replace(transition=_frequencies(counts))
+        return replace(self, system=system, counts=counts)
+
     def resampled(self, rng: np.random.Generator, spread: float) -> Model:
         system, changes = self.system, {}
         if (noise := system.noise_matrix).size:

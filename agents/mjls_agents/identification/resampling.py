@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import betaincinv
 
 from mjls_gym.arrays import Array
+
+# The chance that a mode's true probability of ending is below the bound that its counts give.
+_STAY_RISK = 1 / 300
 
 
 def resampled_counts(counts: Array, rng: np.random.Generator, spread: float) -> Array:
@@ -17,6 +21,26 @@ def resampled_counts(counts: Array, rng: np.random.Generator, spread: float) -> 
     draws = rng.standard_gamma((counts + possible / max(possible.sum(), 1)) / spread**2)
     totals = draws.sum(axis=-1, keepdims=True).clip(min=np.finfo(float).tiny)
     return np.asarray(draws / totals * counts.sum(axis=-1, keepdims=True))
+
+
+def with_longest_stays(counts: Array, most: int) -> list[Array]:
+    """Transition counts in which one mode lasts as long as `counts` allow, for `most` modes.
+
+    The mode's probability of ending is put at its lower Clopper-Pearson bound. The modes are those
+    that could last longest. A few long stays in a bad mode decide mean-square stability, and a few
+    dozen random draws often miss that tail.
+    """
+    stays, totals = counts.diagonal(), counts.sum(axis=1)
+    modes = np.flatnonzero(totals > stays)
+    exits = (totals - stays)[modes]
+    bounds = betaincinv(exits, stays[modes] + 1, _STAY_RISK)
+    changed = []
+    for index in np.argsort(bounds)[:most]:
+        mode, each = modes[index], counts.astype(float)
+        each[mode] *= bounds[index] * totals[mode] / exits[index]
+        each[mode, mode] = (1 - bounds[index]) * totals[mode]
+        changed.append(each)
+    return changed
 
 
 def resampled_factor(factor: Array, samples: float, rng: np.random.Generator) -> Array:

@@ -206,6 +206,9 @@ class Bellman:
     def discounted(self, gamma: float) -> Bellman:
         return replace(self, gamma=gamma)
 
+    def with_counts(self, counts: Array) -> Bellman:
+        return replace(self, counts=counts)
+
     def resampled(self, rng: np.random.Generator, spread: float) -> Bellman:
         errors = [F @ rng.standard_normal((F.shape[1], len(G))) @ G for F, G in self.error_factors]
         deviations = _SCATTER_ERROR / np.sqrt(

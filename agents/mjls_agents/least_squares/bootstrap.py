@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from mjls_agents.estimates import CostEstimate
+from mjls_agents.identification.resampling import with_longest_stays
 from mjls_gym.arrays import Array
 
 # Stability is tested with sampling errors this many times their size. With 24 resamples that asks
@@ -26,6 +27,13 @@ class Fit(Protocol):
     @property
     def gamma(self) -> float:
         """The discount."""
+
+    @property
+    def counts(self) -> Array:
+        """How often each mode followed each."""
+
+    def with_counts(self, counts: Array) -> Self:
+        """The same fit with other transition counts."""
 
     def discounted(self, gamma: float) -> Self:
         """The same fit under another discount."""
@@ -85,8 +93,11 @@ class Bootstrap:
         return 0.0
 
     def shows_stable(self, gains: Array) -> bool:
-        """Whether `gains` are stable by a clear margin."""
-        return not np.isnan(np.concatenate(self._costs(gains))).any()
+        """Whether `gains` are stable by a clear margin, even if a mode lasts longer than seen."""
+        if np.isnan(np.concatenate(self._costs(gains))).any():
+            return False
+        chains = with_longest_stays(self._fit.counts, len(self._widened))
+        return all(self._fit.with_counts(counts).cost(gains) is not None for counts in chains)
 
     def could_be_worse(self, gains: Array, start: Array) -> bool:
         """Whether `gains`, the best for the fit, could cost clearly more than `start`.
