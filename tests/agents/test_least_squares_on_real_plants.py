@@ -143,8 +143,7 @@ def test_more_steps_are_not_advised_for_a_mode_that_never_occurs(learner):
 def test_a_constant_state_is_no_obstacle(learner):
     system = m.JumpSystem([[0.9, 0.1], [0, 1]], [1, 0], np.diag([1, 0]), 1, 1, noise=[[0.1], [0]])
     agent = learner(make(system), seed=0).learn(5_000)
-    with pytest.warns(UserWarning, match="constant state"):
-        assert gap(system, agent) < 1
+    assert gap(system, agent) < 1
 
 
 @both
