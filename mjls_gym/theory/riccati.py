@@ -82,7 +82,7 @@ def _advice_on_gamma(system: JumpSystem) -> str:
     try:
         solve_quietly(system.replace(gamma=1.0))
     except ValueError:
-        return "No gains were found under which it does, as is to be expected of a constant state."
+        return "No gains were found under which it does, so a higher gamma would not help."
     return f"For a stable loop, raise gamma (now {system.gamma:g}) towards 1."
 
 

@@ -48,7 +48,7 @@ def test_released_runs_are_done_again_and_keep_a_row_of_their_own(tmp_path, caps
     Report.load(folder).show()
     shown = capsys.readouterr().out
     assert re.search(r"^short episodes +2k .* 0/2", shown, re.M)
-    assert re.search(r"^short episodes \[scorer 1, learner 1\] ‡ +2k .* 0/2", shown, re.M)
+    assert re.search(r"^short episodes \[scorer 1, learner 1\] ‡\s+2k .* 0/2", shown, re.M)
 
 
 def test_the_sample_of_version_two_belongs_to_its_sweep(tmp_path, capsys, monkeypatch):

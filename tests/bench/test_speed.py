@@ -40,6 +40,7 @@ def test_the_command_prints_every_table(monkeypatch, capsys):
     monkeypatch.setattr(training, "cases", lambda full: [training.Case("small", 64, horizon=20)])
     monkeypatch.setattr(training, "_UNROLLING_STEPS", 0)
     monkeypatch.setattr(training, "_PRODUCT_SIZE", 50)
+    monkeypatch.setenv("COLUMNS", "200")  # No table is then continued in a second block.
     with pytest.raises(SystemExit) as stop:
         main(["speed"])
     out = capsys.readouterr().out

@@ -102,7 +102,7 @@ def test_the_agents_with_memory_train_and_are_scored(capsys):
     small = {"n_steps": 32, "batch_size": 32, "n_epochs": 1, "normalize": True}
     sizes = {"recurrent-ppo": {"lstm_hidden_size": 8}, "ppo-history": {"net_arch": [8]}}
     agents = [
-        {"agent": name, "settings": small | {"policy_kwargs": sizes[name]}} for name in FOR_SENSORS
+        {"agent": name, "settings": small | {"policy_kwargs": sizes[name]}} for name in sizes
     ]
     report = report_on("MJLS-sensorloss-v0", QUICK, agents)
     system = gym.make("MJLS-sensorloss-v0", **QUICK).unwrapped.system

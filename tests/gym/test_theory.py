@@ -192,7 +192,7 @@ def test_warns_when_only_the_discount_keeps_the_cost_finite():
 
 @pytest.mark.parametrize(
     ("A", "B", "advice"),
-    [(1.1, 0.01, "raise gamma"), (np.diag([0.5, 1]), [1, 0], "constant state")],
+    [(1.1, 0.01, "raise gamma"), (np.diag([0.5, 1.1]), [1, 0], "No gains were found")],
 )
 def test_a_higher_gamma_is_advised_only_where_it_helps(A, B, advice):
     with pytest.warns(UserWarning, match=advice):
