@@ -12,13 +12,26 @@ import numpy as np
 from rich.progress import Progress
 from threadpoolctl import ThreadpoolController
 
+from mjls_agents.estimates import CostEstimate, restored_estimate
 from mjls_agents.sampling import Env, Sampler, Spaces, make_sampler
 from mjls_agents.storage import read_agent, write_agent
 from mjls_gym.arrays import count, positive
 from mjls_gym.atomic import StrPath
 from mjls_gym.controllers.wrappers import Wrapping
+from mjls_gym.system import SENSOR_DESCRIPTIONS
 
 _thread_pools = cache(ThreadpoolController)
+# No progress is shown within an iteration. This is forty times the paper's largest.
+_ITERATION_STEPS_LIMIT = 10**9
+_FOR_UNSEEN_MODE = (
+    "Use HiddenModeLearner, which infers the mode, or ProjectedPG for gains without memory."
+)
+_SERVED_BY = {
+    "delayed": "Use NPG, LSPI or CertaintyEquivalence.",
+    "hidden": _FOR_UNSEEN_MODE,
+    "detector": _FOR_UNSEEN_MODE,
+    "state_sensor": "Use ProjectedPG for gains without memory, or a neural policy on history=4.",
+}
 
 
 class BudgetError(ValueError):
@@ -59,6 +72,9 @@ class Learner(ABC):
         gamma: The discount; by default the environment's.
         num_timesteps: The environment steps taken.
         history: One dict for each iteration: `iteration`, `timesteps`, and the learner's own.
+        estimated_cost: The `CostEstimate` of the policy that `learn` ended on, from the learner's
+            own data. It is None before there are enough data, and while `learn` runs.
+        estimated_start_cost: The same for the policy that the learner was built with.
     """
 
     _kinds: ClassVar[dict[str, type[Learner]]] = {}
@@ -69,6 +85,9 @@ class Learner(ABC):
             cls._kind, cls._kinds[kind] = kind, cls
 
     _kind: ClassVar[str]
+
+    # The values of `Spaces.sensor_kind` under which this learner is sound.
+    _sensor_kinds: ClassVar[tuple[str, ...]] = ("exact",)
 
     # Stored runs record this. A learner raises its own whenever what it learns changes.
     _revision: ClassVar[int] = 1
@@ -83,13 +102,25 @@ class Learner(ABC):
     ) -> None:
         self._sampler = make_sampler(env)
         spaces = self._sampler.spaces
+        self._check_sensor(spaces)
         self.gamma = positive("gamma", spaces.gamma if gamma is None else gamma, most=1.0)
         self._wrapping = self._sampler.wrapping or Wrapping()
         self.num_timesteps = 0
         self.history: list[dict[str, Any]] = []
+        self.estimated_cost: CostEstimate | None = None
+        self.estimated_start_cost: CostEstimate | None = None
         # `predict` has a generator of its own, so that using it does not alter what is learned.
         seed = None if seed is None else count("seed", seed, least=0)
         self._rng, self._predict_rng = np.random.default_rng(seed).spawn(2)
+
+    @classmethod
+    def _check_sensor(cls, spaces: Spaces) -> None:
+        if spaces.sensor_kind not in cls._sensor_kinds:
+            sensor = SENSOR_DESCRIPTIONS.get(spaces.sensor_kind, repr(spaces.sensor_kind))
+            raise ValueError(
+                f"{cls.__name__} cannot learn in an environment with {sensor}. "
+                f"{_SERVED_BY.get(spaces.sensor_kind, 'Use a fully observed environment.')}"
+            )
 
     @abstractmethod
     def _next_steps(self) -> int:
@@ -128,7 +159,7 @@ class Learner(ABC):
         """
 
     def _finish(self) -> None:  # noqa: B027
-        """Called as `learn` ends, to raise `LearningError` if the policy is not fit to use."""
+        """Called as `learn` ends, to set the estimates, and to raise if the policy is unfit."""
 
     def learn(
         self,
@@ -173,9 +204,15 @@ class Learner(ABC):
                 f"One iteration takes {self._next_steps():,} steps, more than the {steps:,} given. "
                 f"Give more steps, or use a smaller batch_size or horizon{copies}."
             )
+        if not self.history and self._next_steps() >= _ITERATION_STEPS_LIMIT:
+            raise ValueError(
+                f"One iteration would take {self._next_steps():,} steps, and must stay below "
+                f"{_ITERATION_STEPS_LIMIT:,}. Use a smaller batch_size or horizon."
+            )
         # A loaded agent is scored under its saved wrappers until it learns under others.
         self._wrapping = self._sampler.wrapping or self._wrapping
         start, done = self.num_timesteps, 0
+        self.estimated_cost = self.estimated_start_cost = None
         with Progress(disable=not progress_bar) as progress:
             task = progress.add_task(type(self).__name__, total=1.0)
             while done < rounds and self.num_timesteps - start + self._next_steps() <= steps:
@@ -213,6 +250,7 @@ class Learner(ABC):
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     NPG(gym.make("MJLS-small-v0")).save(f"{folder}/agent.npz")
         """
+        estimates = self.estimated_cost, self.estimated_start_cost
         content = {
             "learner": self._kind,
             "spaces": asdict(self._sampler.spaces),
@@ -221,6 +259,7 @@ class Learner(ABC):
             **self._policy(),
             "num_timesteps": self.num_timesteps,
             "history": self.history,
+            "estimates": [estimate and asdict(estimate) for estimate in estimates],
             "generators": [rng.bit_generator.state for rng in (self._rng, self._predict_rng)],
             "settings": self._settings(),
             "state": self._state(),
@@ -261,7 +300,17 @@ class Learner(ABC):
             raise ValueError(f"{path} holds a {name}, not a {cls._kind}: use {name}.load.")
         kind: Any = cls._kinds[name] if cls is Learner else cls
         sampler = None if env is None else make_sampler(env)
+        if sampler is not None:
+            kind._check_sensor(sampler.spaces)
         kind._check_sizes(path, content, sampler and sampler.spaces)
+        if sampler is not None and isinstance(saved := content.get("spaces"), dict):
+            sensors = str(saved.get("sensor_kind", "exact")), sampler.spaces.sensor_kind
+            if sensors[0] != sensors[1]:
+                learned, given = (SENSOR_DESCRIPTIONS.get(s, "full observation") for s in sensors)
+                raise ValueError(
+                    f"{path} learned with {learned}, but env has {given}. Give the environment "
+                    "that the agent learned on, or start a new agent from its gains."
+                )
         try:
             agent: Self = kind(
                 sampler or Sampler(Spaces(**content["spaces"])),
@@ -274,6 +323,8 @@ class Learner(ABC):
                 agent._wrapping = Wrapping.from_dict(content["wrapping"], inputs)
             agent.num_timesteps = count("num_timesteps", content["num_timesteps"], least=0)
             agent.history = list(content["history"])
+            estimates = content.get("estimates", [None, None])  # Version 1 has none.
+            agent.estimated_cost, agent.estimated_start_cost = map(restored_estimate, estimates)
             learning, predicting = content["generators"]
             agent._rng.bit_generator.state = learning
             agent._predict_rng.bit_generator.state = predicting

@@ -8,7 +8,7 @@ from dataclasses import astuple, dataclass, field
 import numpy as np
 from gymnasium.spaces import Box
 
-from mjls_gym.arrays import Array
+from mjls_gym.arrays import Array, times_mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class ActionMap:
 
 @dataclass(frozen=True, eq=False)
 class LinearController:
-    """u = action_map(−gains[mode] @ x), with gains of shape (modes, inputs, states)."""
+    """u = action_map(−gains[mode] @ x), on what is reported: gains of the `gains_shape`."""
 
     gains: Array
     action_map: ActionMap = field(default_factory=ActionMap)
@@ -77,12 +77,3 @@ class LinearController:
             return None
         gains: Array = np.reshape(self.action_map.scale, (-1, 1)) * self.gains
         return gains
-
-
-def times_mode(matrices: Array, modes: Array, vectors: Array) -> Array:
-    """matrices[mode] @ vector for each row, without a copy of the matrix for each."""
-    products = np.empty((*modes.shape, matrices.shape[1]))
-    for mode, matrix in enumerate(matrices):
-        rows = modes == mode
-        products[rows] = vectors[rows] @ matrix.T
-    return products

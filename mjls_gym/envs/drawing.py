@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from mjls_gym.arrays import Array
+from mjls_gym.system import JumpSystem
 
 # Okabe and Ito's colour-blind-safe palette. More signals than colours are drawn as a range.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000")
 _MOST_MODES_NAMED = 6
+_HEADROOM = 1.08  # The axes reach this far beyond the largest value, to keep it off the frame.
+_STRIP_HEIGHT = 0.06  # The reported modes take this fraction of the height of their axes.
 
 
 def draw_trajectory(
@@ -45,13 +50,7 @@ def draw_trajectory(
     shades = _mode_colours(n_modes)
     for axes, label in ((above, "state"), (below, "action")):
         limits = axes.get_ylim()
-        axes.imshow(
-            shades[modes][None],
-            extent=(time[0], time[-1], 0, 1),
-            transform=axes.get_xaxis_transform(),
-            aspect="auto",
-            interpolation="nearest",
-        )
+        _draw_bands(axes, shades[modes], first_step)
         axes.set(xlim=(time[0], max(time[-1], time[0] + 10)), ylim=limits, ylabel=label)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         if legend:
@@ -61,17 +60,83 @@ def draw_trajectory(
                     Patch(facecolor=shade, edgecolor="0.6", label=f"mode {mode}")
                     for mode, shade in enumerate(shades)
                 ]
-            axes.legend(
-                handles=handles,
-                loc="upper left",
-                bbox_to_anchor=(1, 1),
-                frameon=False,
-                fontsize="small",
-                handlelength=1.2,
-                labelspacing=0.2,
-                borderaxespad=0.2,
-            )
+            _draw_legend(axes, handles)
     below.set_xlabel("step")
+
+
+def draw_readings(
+    axes: Axes, system: JumpSystem, outputs: Array, reports: Array, first_step: int = 0
+) -> None:
+    """Add what the sensors reported to the states that `draw_trajectory` drew on `axes`.
+
+    `outputs`, (steps, outputs), become dots, and `reports`, (steps,), a strip along the top in the
+    colours of the modes. What is exact or hidden is left out.
+    """
+    time, xlim, reach = first_step + np.arange(len(reports)), axes.get_xlim(), axes.get_ylim()[1]
+    if system.state_sensor is not None:
+        axes.plot(time, outputs, ".", color="0.25", markersize=3)
+        reach = max(reach, _HEADROOM * float(abs(outputs).max()))
+    elif system.sensor_kind in ("delayed", "detector"):
+        shades = _mode_colours(system.n_signals)[reports]
+        extent = time[0], time[-1] + 1, 1 - _STRIP_HEIGHT, 1
+        strip = axes.get_xaxis_transform()
+        axes.imshow(
+            shades[None], extent=extent, transform=strip, aspect="auto", interpolation="nearest"
+        )
+        axes.plot(extent[:2], [extent[2]] * 2, transform=strip, color="0.6", linewidth=0.8)
+    axes.set(xlim=xlim, ylim=(-reach, reach))
+
+
+def draw_estimates(axes: Axes, estimates: Array, *, legend: bool = True) -> None:
+    """Add `estimates`, (steps, states), as dashes over the states, unless those are too many."""
+    handles = axes.get_legend_handles_labels()[0]
+    if estimates.shape[1] <= len(_COLOURS):
+        for estimate, colour in zip(estimates.T, _COLOURS, strict=False):
+            axes.plot(estimate, "--", color=colour, linewidth=1)
+        handles.append(Line2D([], [], ls="--", color="0.25", linewidth=1, label="estimate"))
+    if legend:
+        output = Line2D([], [], ls="", marker=".", color="0.25", markersize=3, label="output")
+        _draw_legend(axes, [*handles, output])
+
+
+def draw_beliefs(axes: Axes, beliefs: Array, modes: Array, *, legend: bool = True) -> None:
+    """Draw `beliefs`, (steps, modes), on the bands of the true `modes`.
+
+    Two modes need one line. Of many modes, the belief in the true one is drawn.
+    """
+    count = beliefs.shape[1]
+    shown = {f"in mode {mode}": beliefs[:, mode] for mode in range(int(count == 2), count)}
+    if count > _MOST_MODES_NAMED:
+        shown = {"in the true mode": beliefs[np.arange(len(modes)), modes]}
+    _draw_bands(axes, _mode_colours(count)[modes], 0)
+    # Each line has the strong shade of its mode's band. Mode 0, on white, is a pale grey.
+    colours = ("0.65", *_COLOURS[::-1])[len(shown) == 1 :]
+    for (label, belief), colour in zip(shown.items(), colours, strict=False):
+        axes.stairs(belief, baseline=None, color=colour, linewidth=1.5, label=label)
+    axes.set(ylim=(-0.04, 1.04), xlabel="step", ylabel="belief")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    if legend:
+        _draw_legend(axes, axes.get_legend_handles_labels()[0])
+
+
+def _draw_bands(axes: Axes, shades: Array, first_step: int) -> None:
+    extent, height = (first_step, first_step + len(shades), 0, 1), axes.get_xaxis_transform()
+    axes.imshow(
+        shades[None], extent=extent, transform=height, aspect="auto", interpolation="nearest"
+    )
+
+
+def _draw_legend(axes: Axes, handles: list[Artist]) -> None:
+    axes.legend(
+        handles=handles,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize="small",
+        handlelength=1.2,
+        labelspacing=0.2,
+        borderaxespad=0.2,
+    )
 
 
 def _draw_signals(axes: Axes, time: Array, values: Array, symbol: str, *, held: bool) -> None:
@@ -97,7 +162,7 @@ def _draw_signals(axes: Axes, time: Array, values: Array, symbol: str, *, held: 
                 label=label,
             )
         axes.plot(time, median, marker=marker, color="black", lw=1, ds=style, label="median")
-    reach = 1.08 * (float(abs(values).max(initial=0)) or 1.0)
+    reach = _HEADROOM * (float(abs(values).max(initial=0)) or 1.0)
     axes.set_ylim(-reach, reach)
 
 

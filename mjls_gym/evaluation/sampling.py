@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mjls_gym.arrays import Array
+from mjls_gym.arrays import Array, times_mode
 from mjls_gym.controllers import Controller
-from mjls_gym.controllers.linear import times_mode
+from mjls_gym.limits import check_memory
 from mjls_gym.simulation.stepping import Stepper
 from mjls_gym.system import JumpSystem
 
@@ -28,6 +28,7 @@ class Sample:
     Attributes:
         states: (steps, episodes, states).
         modes: (steps, episodes).
+        outputs, reports: What the sensors made of those two, which is all that the controller saw.
         actions: (steps, episodes, inputs).
         diverged: Whether a state passed the limit or an action was not finite. That ends a batch,
             and all that was not run is zero.
@@ -35,12 +36,15 @@ class Sample:
 
     states: Array
     modes: Array
+    outputs: Array
+    reports: Array
     actions: Array
     diverged: bool
 
     def select(self, episodes: slice) -> Sample:
-        part = np.s_[:, episodes]
-        return Sample(self.states[part], self.modes[part], self.actions[part], self.diverged)
+        arrays = self.states, self.modes, self.outputs, self.reports, self.actions
+        states, modes, outputs, reports, actions = (array[:, episodes] for array in arrays)
+        return Sample(states, modes, outputs, reports, actions, self.diverged)
 
 
 class Sampler:
@@ -61,22 +65,33 @@ class Sampler:
 
     def sample(self, episodes: int) -> Sample:
         """Episodes from the system's own starts. Each call has the same random numbers."""
+        # Scoring makes a few more arrays of the sample's size.
+        step_bytes = 4 * 8 * (self.system.n_states + self.system.n_inputs + 1)
+        what = f"Scoring on {episodes:,} episodes of {self.horizon:,} steps"
+        check_memory(episodes * self.horizon * step_bytes, what, "Lower episodes or horizon.")
         if getattr(self.controller, "fixed_batch", False):
             self._width = episodes
         rng = np.random.default_rng(self._seed)
         return self._run(episodes, self.horizon, self.state_limit, rng)
 
     def restart(
-        self, states: Array, modes: Array, *, limit_factor: float, horizon: int | None = None
+        self,
+        states: Array,
+        modes: Array,
+        reports: Array,
+        *,
+        limit_factor: float,
+        horizon: int | None = None,
     ) -> Sample | None:
         """Episodes from starts that the system might never reach, under a wider state limit.
 
+        `reports` matter only where the mode does not fix them: they are a detector's first ones.
         None if the controller fails there, as one that looks its action up in a table may.
         """
         horizon, limit = horizon or self.horizon, min(limit_factor * self.state_limit, FARTHEST)
         try:
             with warnings.catch_warnings(action="ignore"):
-                return self._run(len(modes), horizon, limit, self.rng, (states, modes))
+                return self._run(len(modes), horizon, limit, self.rng, (states, modes, reports))
         except Exception:
             return None
 
@@ -86,7 +101,7 @@ class Sampler:
         horizon: int,
         state_limit: float,
         rng: np.random.Generator,
-        starts: tuple[Array, Array] | None = None,
+        starts: tuple[Array, Array, Array] | None = None,
     ) -> Sample:
         system, controller = self.system, self.controller
         width, wanted = self._width or episodes, episodes
@@ -94,6 +109,11 @@ class Sampler:
         stepper = Stepper(system, width, state_limit)
         states = np.zeros((horizon, episodes, system.n_states))
         modes = np.zeros((horizon, episodes), np.int64)
+        outputs, reports = states, modes  # What is observed as it is needs no second record.
+        if stepper.outputs is not stepper.x:
+            outputs = np.zeros((horizon, episodes, system.n_outputs))
+        if stepper.reports is not stepper.modes:
+            reports = np.zeros_like(modes)
         actions = np.zeros((horizon, episodes, system.n_inputs))
         diverged = False
         for first in range(0, episodes, width):
@@ -102,18 +122,23 @@ class Sampler:
             if starts is not None:
                 rows = np.arange(first, first + width) % wanted
                 stepper.x[:], stepper.modes[:] = starts[0][rows], starts[1][rows]
+                stepper.previous_modes[:] = stepper.modes
+                stepper.sense(rng)
+                if system.sensor_kind == "detector":
+                    stepper.reports[:] = starts[2][rows]
             controller.start(width)
             for t in range(horizon):
                 states[t, batch], modes[t, batch] = stepper.x, stepper.modes
+                outputs[t, batch], reports[t, batch] = stepper.outputs, stepper.reports
                 actions[t, batch] = chosen = np.asarray(
-                    controller.act({"x": stepper.x.copy(), "mode": stepper.modes.copy()})
+                    controller.act({"x": stepper.outputs.copy(), "mode": stepper.reports.copy()})
                 )
                 if not np.isfinite(chosen).all() or stepper.advance(chosen, rng):
                     diverged = True
                     break
             if diverged and starts is None:  # Further episodes could not change the result.
                 break
-        return Sample(states, modes, actions, diverged).select(slice(wanted))
+        return Sample(states, modes, outputs, reports, actions, diverged).select(slice(wanted))
 
 
 def steps_under_gains(
@@ -123,6 +148,6 @@ def steps_under_gains(
     stepper = Stepper(system, max(_CHEAP_EPISODES // system.n_states, _FEWEST_CHEAP_EPISODES))
     stepper.start(rng)
     for _ in range(horizon):
-        actions = -times_mode(gains, stepper.modes, stepper.x)
+        actions = -times_mode(gains, stepper.reports, stepper.outputs)
         yield stepper.x, stepper.modes, actions
         stepper.advance(actions, rng)

@@ -1,6 +1,8 @@
 """Saving and loading gains, for use outside Python."""
 
 import re
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +11,20 @@ from numpy.typing import ArrayLike
 from mjls_gym.arrays import Array, real_array
 from mjls_gym.atomic import StrPath, atomic_write
 from mjls_gym.files import formats
-from mjls_gym.files.errors import naming
+from mjls_gym.files.errors import naming, wrong_kind
 from mjls_gym.files.formats.csv import Table, write_csv
+from mjls_gym.files.interpretation import candidates
 from mjls_gym.files.interpretation.layout import Layout
-from mjls_gym.files.interpretation.names import GAINS_NAMES, normalised
-from mjls_gym.files.variables import Contents, list_labels
+from mjls_gym.files.interpretation.names import GAINS_NAMES, may_be_used, normalised
+from mjls_gym.files.variables import Contents, Variable, list_labels
 from mjls_gym.system import JumpSystem, check_system
 
 GAINS_SUFFIXES = (".mat", ".json", ".csv")
+_FILTER_PREFIX = "filter_"
+_VARY_WITH_TIME = (
+    "it holds gains for each step of a finite horizon, but constant gains are needed here. "
+    "Export the solution without a horizon."
+)
 
 
 def save_gains(gains: ArrayLike, path: StrPath, *, overwrite: bool = False) -> None:
@@ -52,35 +60,66 @@ def save_gains(gains: ArrayLike, path: StrPath, *, overwrite: bool = False) -> N
     gains = real_array("gains", gains)
     if gains.ndim != 3 or gains.size == 0:
         raise ValueError(f"gains: expected shape (modes, inputs, states), got {gains.shape}.")
+    write_gains(gains, path, overwrite=overwrite)
+
+
+def write_gains(
+    gains: Array,
+    path: StrPath,
+    extras: Mapping[str, Array | float] | None = None,
+    *,
+    overwrite: bool = False,
+    law: str | None = None,
+) -> None:
+    """`save_gains` for a whole design, whose `gains` may be (steps, modes, inputs, states).
+
+    `extras` are further variables, mode first. `load_gains` passes over those that only describe
+    the design, such as P and the cost, and a CSV file leaves them out. A name that starts with
+    "filter_" is a part of the controller: `load_gains` refuses such a file, as it does gains for
+    each step. `law` replaces the control law in the file's `note`.
+    """
+    extras, by_step = dict(extras or {}), gains.ndim == 4
     with naming(path):
         suffix = formats.file_format(path, GAINS_SUFFIXES)
         if suffix == ".csv":
-            rows = ([*index, *gains[index].tolist()] for index in np.ndindex(gains.shape[:2]))
+            if any(name.startswith(_FILTER_PREFIX) for name in extras):
+                raise ValueError("a CSV file cannot hold the filter. Use a .mat or .json file.")
+            header = ["step"] * by_step + _columns(gains.shape[-1])
+            rows = ([*index, *gains[index].tolist()] for index in np.ndindex(gains.shape[:-1]))
             with atomic_write(path, overwrite=overwrite) as file:
-                write_csv(file, [_columns(gains.shape[2]), *rows])
+                write_csv(file, [header, *rows])
+            return
+        if suffix == ".mat":
+            law = law or f"u = -K(:, :, mode{', step' * by_step}) * x"
         else:
-            law = "u = -K(:, :, mode) * x" if suffix == ".mat" else "u = -K[mode] @ x"
-            formats.write_variables(path, "gains", {"note": law, "K": gains}, overwrite=overwrite)
+            law = law or f"u = -K{'[step]' * by_step}[mode] @ x"
+        # K comes last, so that a file cut between two variables is not a valid one.
+        values = {"note": law} | extras | {"K": gains}
+        version = 2 if extras or by_step else 1
+        formats.write_variables(path, "gains", values, overwrite=overwrite, version=version)
 
 
 def load_gains(path: StrPath, system: JumpSystem) -> Array:
     """Read the gains K of the control law u = -K[mode] x from a .mat, .json or .csv file.
 
     The file is laid out as by `save_gains`. In one that you saved yourself, the variable `K` or
-    `gains` may also be a cell array, one matrix for all modes, or an array with the mode at the
-    other end. Where both ends fit, the mode is last in a .mat file and first in JSON.
+    `gains` may also be a cell array, a series `K1`, `K2`, one matrix for all modes, or an array
+    with the mode at the other end.
 
     Args:
         path: The file. Nothing in it is unpickled or run.
         system: The system that the gains are for. Only its sizes are used.
 
     Returns:
-        The gains, (modes, inputs, states).
+        The gains, in the system's `gains_shape`. With sensors they act on what is reported.
 
     Raises:
         ValueError: If `system` is no `JumpSystem`, or the file is damaged, too large or of a newer
             version, or does not hold exactly one set of finite gains with the system's sizes.
         OSError: If the file cannot be opened.
+
+    Warns:
+        UserWarning: If the mode fits both ends. It is then last in a .mat file and first in JSON.
 
     Example:
         >>> from pathlib import Path
@@ -96,12 +135,13 @@ def load_gains(path: StrPath, system: JumpSystem) -> Array:
         [[[0.25]], [[0.75]]]
     """
     check_system(system)
-    shape = (system.n_modes, system.n_inputs, system.n_states)
+    shape = system.gains_shape
     with naming(path):
         if formats.file_format(path, GAINS_SUFFIXES) == ".csv":
             gains = _gains_in_table(Table(Path(path), known_column="mode"), *shape)
         else:
-            gains = _gains_in_variables(formats.read_variables(path, "gains"), *shape)
+            contents = formats.read_variables(path, "gains", may_be_used(GAINS_NAMES))
+            gains = _gains_in_variables(contents, *shape)
         return np.broadcast_to(real_array("the gains", gains), shape).copy()
 
 
@@ -110,18 +150,47 @@ def _columns(states: int) -> list[str]:
 
 
 def _gains_in_variables(contents: Contents, modes: int, inputs: int, states: int) -> Array:
-    variables = contents.variables.values()
-    found = [v for v in variables if normalised(v.name) in GAINS_NAMES]
-    found = [v for v in found if v.name != "k"] or found  # A lower-case k is often a loop index.
-    if len(found) != 1:
-        labels = list_labels(found or variables)
-        raise ValueError(f"expected one variable named K or gains, found {labels}.")
+    gains = _find_gains(contents)
     layouts = [Layout(modes, axis) for axis in contents.possible_axes]
-    fitting = [layout for layout in layouts if layout.fits(found[0], inputs, states)]
-    return (fitting or layouts)[0].require("K", found[0], inputs, states)
+    fitting = [layout for layout in layouts if layout.fits(gains, inputs, states)] or layouts[:1]
+    readings = [layout.require("K", gains, inputs, states) for layout in fitting]
+    if not np.array_equal(readings[0], readings[-1], equal_nan=True):
+        usual, other = (layout.axis for layout in fitting)
+        warnings.warn(
+            f"the mode was taken as the {usual} axis of {gains.label}, as is usual in such a file, "
+            f"but the {other} fits too. Settle it with a key mode_axis in the file of gains, whose "
+            f"value is the text '{usual}' or '{other}'.",
+            stacklevel=3,
+        )
+    return readings[0]
+
+
+def _find_gains(contents: Contents) -> Variable:
+    variables = contents.variables.values()
+    found = [v for v in variables if normalised(v.name) in GAINS_NAMES and not v.empty]
+    found += [series for _, series in candidates.numbered_series(variables, GAINS_NAMES)]
+    if not found and contents.other_kind:
+        raise wrong_kind(contents.other_kind, "gains")
+    if contents.exported and any(v.name.startswith(_FILTER_PREFIX) for v in variables):
+        raise ValueError(
+            "its gains act on the output of a filter, and are no controller without it. "
+            "In Python, solve(system).controller is the whole controller."
+        )
+    best = candidates.without_leftovers(found, "K")
+    # K may be one gain for all modes, or what a loop over K1, K2 left behind.
+    best += [v for v in found if v.leaf == "K" and v not in best]
+    if not best or not all(candidates.same_matrices(best[0], rival) for rival in best[1:]):
+        hint = " Save only the one that you mean." * bool(best)
+        labels = list_labels(best or variables)
+        raise ValueError(f"expected one variable named K or gains, found {labels}.{hint}")
+    if contents.exported and best[0].array.ndim == 4:
+        raise ValueError(_VARY_WITH_TIME)
+    return best[0]
 
 
 def _gains_in_table(table: Table, modes: int, inputs: int, states: int) -> Array:
+    if "step" in table.header:
+        raise ValueError(_VARY_WITH_TIME)
     columns = _columns(states)
     found = [name for name in table.header if re.fullmatch(r"mode|input|x\d+", name)]
     if sorted(found) != sorted(columns):

@@ -74,11 +74,13 @@ def test_version(mjls):
 
 
 def test_envs_gives_sizes_stability_and_cost(mjls, monkeypatch):
-    ids = ["MJLS-small-v0", "MJLS-samuelson-v0"]
+    ids = ["MJLS-small-v0", "MJLS-samuelson-v0", "MJLS-reversal-v0", "MJLS-sensorloss-v0"]
     monkeypatch.setattr("mjls_bench.sweeps.problems.environment_ids", lambda: ids)
     out = mjls("envs").out
     assert re.search(r"MJLS-small-v0 +2 +3 +1 +stable +1\.022035", out)
     assert re.search(r"MJLS-samuelson-v0 +3 +2 +1 +unstable", out)
+    assert re.search(r"MJLS-reversal-v0 +2 +2 +1 +stable +≥ 2\.352030", out)
+    assert re.search(r"MJLS-sensorloss-v0 +2 +2 +1 +stable +4\.58\d ± 0\.00", out)
 
 
 def test_solve_says_how_it_read_the_file_and_exports(mjls):
@@ -115,6 +117,14 @@ def test_a_shared_gain_under_a_given_mask(mjls):
     K = scipy.io.loadmat("K.mat")["K"]
     assert np.array_equal(K[:, :, 0], K[:, :, 1])
     assert (K[0, :, 0] != 0).tolist() == [True, True, False]
+
+
+def test_train_prints_the_learners_own_estimates(mjls):
+    out = mjls("train plant.mat --agent lspi --steps 5000 --out agent.npz").out
+    agent = mjls_agents.load("agent.npz")
+    assert re.search(rf"estimated cost +{re.escape(str(agent.estimated_cost))}", out)
+    assert re.search(rf"at the start +{re.escape(str(agent.estimated_start_cost))}", out)
+    assert agent.estimated_cost.cost == pytest.approx(SMALL_COST, rel=0.1)
 
 
 def test_train_evaluate_and_simulate_a_file(mjls):
@@ -164,7 +174,7 @@ def test_controllers_meet_the_same_modes_and_noise():
     assert np.array_equal(episodes["a"].modes, episodes["b"].modes)
     assert noises[0] == pytest.approx(noises[1])
     assert noises[0].std() == pytest.approx(0.1, rel=0.3)
-    left, right, *_ = episode_figure(episodes, 2, "").axes
+    left, right, *_ = episode_figure(episodes, system, "").axes
     assert left.get_ylim() == right.get_ylim()
 
 
@@ -228,3 +238,91 @@ def test_training_that_stops_saves_nothing(mjls, monkeypatch, error, status, mes
     monkeypatch.setattr(mjls_agents.NPG, "learn", stop)
     assert message in mjls("train plant.mat", status=status).err
     assert not Path("results").exists()
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=lambda word: pytest.fail(f"{word} is not JSON"))
+
+
+def test_solve_for_scripts_and_its_export_hold_the_whole_design(mjls):
+    found = strict_json(mjls("solve plant.mat --json --export K.mat").out)
+    assert found["cost"] == pytest.approx(SMALL_COST, abs=1e-9)
+    assert np.allclose(found["gains"], SMALL_GAINS, atol=1e-8)
+    assert np.trace(np.mean(found["P"], axis=0)) / 12 == pytest.approx(SMALL_COST)
+    text = mjls("solve plant.mat").out
+    assert numbers("spectral radius", text)[1] == pytest.approx(found["spectral_radius"], rel=1e-5)
+    saved = scipy.io.loadmat("K.mat")
+    assert np.array_equal(np.moveaxis(saved["P"], -1, 0), found["P"])
+    assert saved["cost"].item() == found["cost"]
+
+
+def test_json_gives_the_design_that_was_asked_for(mjls):
+    found = strict_json(mjls("solve plant.mat --json --shared").out)
+    assert found["gains"][0] == found["gains"][1]
+    assert np.trace(np.mean(found["P"], axis=0)) / 12 == pytest.approx(found["cost"])
+    assert found["cost"] > found["unconstrained"]["cost"] == pytest.approx(SMALL_COST)
+
+
+def test_json_has_null_for_infinity_and_keeps_warnings_and_errors_apart(mjls):
+    Path("a.json").write_text('{"A": 2, "B": 1, "Q": 1, "R": 1, "gama": 0.9}')
+    Path("K.json").write_text('{"K": 0}')
+    run = mjls("evaluate a.json K.json --json --export same.json")
+    found = strict_json(run.out)
+    assert (found["cost"], found["gap_percent"], found["diverged"]) == (None, None, True)
+    assert found["spectral_radius"] == pytest.approx(4)
+    assert run.err == f"Warning: {found['warnings'][0]}\n"
+    assert mjls("evaluate a.json missing.json --json", status=1).out == ""
+
+
+def test_train_for_scripts_draws_its_progress_on_standard_error(mjls, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    run = mjls("train plant.mat --agent lspi --steps 2000 --json --export K.json")
+    found, saved = strict_json(run.out), json.loads(Path("K.json").read_text())
+    assert "100%" in run.err
+    assert found["gains"] == mjls_agents.load(found["out"]).gains.tolist() == saved["K"]
+    assert found["gap_percent"] == pytest.approx(100 * (saved["cost"] / SMALL_COST - 1), abs=1e-6)
+
+
+def test_solve_over_a_horizon_exports_every_step(mjls):
+    Path("a.json").write_text('{"A": 2, "B": 1, "Q": 1, "R": 1, "gamma": 1}')
+    found = strict_json(mjls("solve a.json --horizon 2 --terminal Q --json --export K.mat").out)
+    assert np.ravel(found["gains"]) == pytest.approx([1.5, 1])  # By hand: P is 1, 3, then 4.
+    assert found["cost"] == pytest.approx(4 / 12)
+    assert scipy.io.loadmat("K.mat")["K"].shape == (1, 1, 1, 2)
+    assert numbers("cost", mjls("solve a.json --horizon 2").out) == pytest.approx([3 / 12])
+    assert "--horizon" in mjls("solve a.json --terminal 1", status=1).err
+    assert "--shared" in mjls("solve a.json --horizon 2 --shared", status=1).err
+
+
+def test_noise_without_a_discount_gets_the_average_cost(mjls):
+    Path("a.json").write_text('{"A": 2, "B": 1, "Q": 1, "R": 1, "gamma": 1, "noise": 1}')
+    Path("K.json").write_text('{"K": 2}')
+    assert numbers("average cost", mjls("solve a.json").out) == pytest.approx([2 + 5**0.5])
+    found = strict_json(mjls("evaluate a.json K.json --json").out)
+    assert (found["cost"], found["average_cost"]) == (None, pytest.approx(5))
+    assert found["gap_percent"] == pytest.approx(100 * (5 / (2 + 5**0.5) - 1))
+
+
+def test_simulate_writes_the_trajectory_from_a_given_start(mjls):
+    mjls("simulate plant.mat --x0 -1,2e7,0.5 --steps 9 --out run.csv")
+    table = np.genfromtxt("run.csv", delimiter=",", names=True)
+    x = np.column_stack([table[f"x{i}"] for i in range(3)])
+    assert x[0].tolist() == x[10].tolist() == [-1, 2e7, 0.5]
+    for t, mode in enumerate(table["mode"][:9].astype(int)):
+        u = table["u0"][t : t + 1]
+        assert u == pytest.approx(-np.array(SMALL_GAINS[mode]) @ x[t], rel=1e-5)
+        assert x[t + 1] == pytest.approx(SMALL.A[mode] @ x[t] + SMALL.B[mode] @ u)
+        assert table["cost"][t] == pytest.approx(
+            x[t] @ SMALL.Q[mode] @ x[t] + u @ SMALL.R[mode] @ u
+        )
+    for wrong in ("1,2", "1,2,nan", "a,b,c"):
+        assert "--x0 takes" in mjls(f"simulate plant.mat --x0 {wrong}", status=1).err
+
+
+@pytest.mark.parametrize(
+    "line", ["solve {}", "solve {} --horizon 5", "evaluate {} K.json", "simulate {} --out a.csv"]
+)
+def test_an_action_limit_says_that_it_does_not_clip_only_if_it_is_passed(mjls, line):
+    Path("K.json").write_text(json.dumps({"K": SMALL_GAINS}))
+    assert "does not clip" in mjls(line.format("plant.mat --action-limit 0.001")).err
+    assert mjls(line.format("plant.mat --action-limit 50 --overwrite")).err == ""

@@ -18,8 +18,12 @@ class ProjectedPG(NPG, kind="ProjectedPG"):
     """Policy gradient over gains that obey a mask, or are the same in every mode, or both.
 
     With `step_size` it is the paper's plain projected gradient, which tends to the gains that are
-    best *while exploring*. Without, it weights the gradient by the states of episodes without
+    best *while exploring*. Without, it weights the gradient by the states met without
     exploration, and so tends to a local optimum of the true cost.
+
+    It also finds gains without memory on a hidden mode, a detector or measured outputs. A critic is
+    biased there, so without `step_size` it compares variants of the gains on one seed. It then
+    takes no `sigma`, `sigma_decay` or `advantage`.
 
     Args:
         env: A Gymnasium environment, as for `NPG`.
@@ -50,6 +54,8 @@ class ProjectedPG(NPG, kind="ProjectedPG"):
         >>> agent.learn(10_000).gains[:, 0, 2]
         array([0., 0.])
     """
+
+    _sensor_kinds = ("exact", "delayed", "hidden", "detector", "state_sensor")
 
     def __init__(
         self,

@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete
-from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
-from gymnasium.wrappers import TimeLimit
+from gymnasium.vector import (
+    AsyncVectorEnv,
+    SyncVectorEnv,
+    VectorActionWrapper,
+    VectorEnv,
+    VectorWrapper,
+)
+from gymnasium.wrappers import ClipAction, TimeLimit
+from gymnasium.wrappers.vector import ClipAction as VectorClipAction
 
 from mjls_gym.arrays import Array
 
@@ -21,11 +28,16 @@ Env = gym.Env[Any, Any] | VectorEnv[Any, Any, Any]
 class Spaces:
     """Sizes and declared settings.
 
+    The modes and the states are those of the observations: with sensors, what they report.
+
     Attributes:
+        sensor_kind: Which sensor the environment declares, as in `JumpSystem.sensor_kind`.
         action_scale: (inputs,), half the width of the action box; 1 where that is unbounded.
         time_limit: The longest episode, if there is a known limit.
         gamma: The environment's discount, or 0.99 if it names none.
         gain_mask: Where a structured controller may have a gain, if the environment says.
+        action_bounds: (2, inputs), the low and high ends of the action box, if it is bounded.
+        clips: Whether a `ClipAction` clips to that box. The box is then the one beneath it.
     """
 
     n_modes: int
@@ -34,11 +46,19 @@ class Spaces:
     action_scale: Array
     time_limit: int | None = None
     gamma: float = 0.99
+    sensor_kind: str = field(default="exact", kw_only=True)
     gain_mask: Array | None = None
+    action_bounds: Array | None = None
+    clips: bool = False
 
     @property
     def gains_shape(self) -> tuple[int, int, int]:
         return self.n_modes, self.n_inputs, self.n_states
+
+    @property
+    def reports_markov_state(self) -> bool:
+        """Whether an observation tells all that the past does of the future, as a critic needs."""
+        return self.sensor_kind in ("exact", "delayed")
 
 
 def layers(env: Any) -> Iterator[Any]:
@@ -61,6 +81,11 @@ def describe(env: Env) -> Spaces:
             'Use gym.make("MJLS-small-v0"), or gym.make("MJLS-v0", system=...).'
         )
     parts = observations.spaces if isinstance(observations, Dict) else {}
+    if "history" in parts:
+        raise ValueError(
+            "These learners cannot use history: make the environment without it. It is for "
+            "neural policies, such as those of Stable-Baselines3."
+        )
     x, mode = parts.get("x"), parts.get("mode")
     if not (isinstance(x, Box) and len(x.shape) == 1 and isinstance(mode, Discrete)) or mode.start:
         raise ValueError(
@@ -69,16 +94,35 @@ def describe(env: Env) -> Spaces:
         )
     if not isinstance(actions, Box) or len(actions.shape) != 1:
         raise ValueError(f"A learner needs actions Box(shape=(inputs,)), got {actions}.")
+    clipped_to = _clipped_to(env)
+    actions = actions if clipped_to is None else clipped_to
     scale = (actions.high.astype(float) - actions.low) / 2
     return Spaces(
         int(mode.n),
         x.shape[0],
         actions.shape[0],
         action_scale=np.where(np.isfinite(scale) & (scale > 0), scale, 1.0),
+        sensor_kind=_sensor_kind(env),
         time_limit=_time_limit(env),
         gamma=_declared(env, "gamma") or Spaces.gamma,
         gain_mask=_declared(env, "gain_mask"),
+        action_bounds=np.array([actions.low, actions.high], float)
+        if actions.is_bounded()
+        else None,
+        clips=clipped_to is not None and actions.is_bounded(),
     )
+
+
+def _clipped_to(env: Env) -> Any:
+    """The box to which Gymnasium's `ClipAction` clips, if no other wrapper alters actions first."""
+    for layer in layers(env):
+        if isinstance(layer, ClipAction):
+            return layer.env.action_space
+        if isinstance(layer, VectorClipAction):
+            return layer.env.single_action_space
+        if isinstance(layer, gym.ActionWrapper | VectorActionWrapper):
+            return None
+    return _clipped_to(layer.envs[0]) if isinstance(layer, SyncVectorEnv) else None
 
 
 def _declared(env: Env, name: str) -> Any:
@@ -88,6 +132,14 @@ def _declared(env: Env, name: str) -> Any:
     if isinstance(inner, AsyncVectorEnv):
         return inner.get_attr(name)[0] if inner.call("has_wrapper_attr", name)[0] else None
     return getattr(inner, name, None)
+
+
+def _sensor_kind(env: Env) -> str:
+    """Only which sensor there is: its matrices are part of the model."""
+    if _declared(env, "state_sensor") is not None:
+        return "state_sensor"
+    sensor = _declared(env, "mode_sensor")
+    return "exact" if sensor is None else sensor if isinstance(sensor, str) else "detector"
 
 
 def _time_limit(env: Env) -> int | None:

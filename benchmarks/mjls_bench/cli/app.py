@@ -11,12 +11,14 @@ from typer.core import TyperCommand
 from mjls_bench.cli.compare import compare
 from mjls_bench.cli.envs import envs
 from mjls_bench.cli.evaluate import evaluate
+from mjls_bench.cli.identify import identify
 from mjls_bench.cli.options import as_option
 from mjls_bench.cli.report import report
 from mjls_bench.cli.reproduce import reproduce
 from mjls_bench.cli.simulate import simulate
 from mjls_bench.cli.solve import solve
 from mjls_bench.cli.speed import speed
+from mjls_bench.cli.stability import stability
 from mjls_bench.cli.train import train
 from mjls_bench.reporting.encoding import SPELL_OUT
 
@@ -59,7 +61,19 @@ class _Command(TyperCommand):
 
 
 # In the order of the help.
-for _function in (envs, solve, train, evaluate, simulate, compare, report, reproduce, speed):
+for _function in (
+    envs,
+    solve,
+    stability,
+    identify,
+    train,
+    evaluate,
+    simulate,
+    compare,
+    report,
+    reproduce,
+    speed,
+):
     app.command(cls=_Command)(_function)
 
 

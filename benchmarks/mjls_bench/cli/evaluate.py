@@ -1,14 +1,17 @@
 """`mjls evaluate`: the gap of a saved controller."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from mjls_bench.cli.options import CONTROLLER_HELP, Environment, Export, Overwrite, with_env_options
+from mjls_bench.cli.output import Results, with_json
 
 
 @with_env_options
+@with_json
 def evaluate(
     env: Environment,
     agent: Annotated[Path, typer.Argument(metavar="AGENT", help=CONTROLLER_HELP)],
@@ -16,19 +19,24 @@ def evaluate(
     export: Export = None,
     overwrite: Overwrite = False,
     keywords: dict[str, Any],
-) -> None:
+) -> Results:
     """Give the cost and gap of a saved agent or exported gains.
 
     A constrained learner is also measured against the best constrained gains found.
     """
     from mjls_agents import load_policy
-    from mjls_bench.cli import controllers
+    from mjls_bench.cli import action_limit, controllers
     from mjls_bench.sweeps.problems import open_problem
+    from mjls_gym.theory.riccati import solve_quietly
 
     controllers.check_export(export, overwrite)
     system = open_problem(env, **keywords).system
     controller = load_policy(agent, system)
-    controllers.show_system(env, system)
-    controllers.show_score(system, controller)
+    results: Results = {"system": controllers.show_system(env, system)}
+    endless = math.isinf(solve_quietly(system).cost)
+    score = controllers.show_average_score if endless else controllers.show_score
+    results |= score(system, controller)
+    action_limit.check_controller(system, controller, keywords)
     if export:
-        controllers.export_gains(controllers.gains_of(controller, system), export, overwrite)
+        controllers.export_policy(system, controller, results, export, overwrite)
+    return results

@@ -10,6 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
+from mjls_bench.cli.output import set_parameters
+
 
 class _Axis(StrEnum):
     first = "first"
@@ -29,6 +31,20 @@ Export = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Write the gains to a .mat, .json or .csv file."),
 ]
+ModeAxis = Annotated[
+    _Axis | None, typer.Option(help="For a file: which axis of its arrays is the mode.")
+]
+Variables = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="ROLE=NAME",
+        help="For a file: the variable that serves as ROLE, such as A=Ad. "
+        "N= with no name leaves that role empty. Repeatable.",
+    ),
+]
+Period = Annotated[
+    float | None, typer.Option(help="For a file in continuous time: the time between samples.")
+]
 Seed = Annotated[int, typer.Option(min=0, help="Fixes the random numbers.")]
 
 
@@ -36,8 +52,10 @@ def as_option(name: str, value: Any) -> str:
     """The option that passes `value` as the library's argument `name`, for advice in messages."""
     if name == "variables":
         return " ".join(f"--var {role}={variable or ''}" for role, variable in value.items())
-    if name in ("mode_axis", "action_limit", "steps", "repeats", "dtype"):
+    if name in ("mode_axis", "period", "action_limit", "steps", "repeats", "dtype"):
         return f"--{name.replace('_', '-')} {str(value).removesuffix('.0')}"
+    if name in ("modes", "states", "inputs", "time", "episode", "cost", "mode", "encoding"):
+        return f"--{name} {value}" if value else f'--{name} ""'
     return "--overwrite" if name == "overwrite" else f"{name}={value!r}"
 
 
@@ -73,13 +91,48 @@ def parse_value(text: str) -> Any:
             return text
 
 
+def _sensor(option: str, text: str | None) -> Any:
+    """The value of a sensor's option. To `gym.make`, none would mean the system's own."""
+    value = None if text is None else parse_value(text)
+    if text is not None and value is None:
+        raise ValueError(
+            f"{option} cannot be none. To see everything, give --mode-sensor exact, or the "
+            "identity matrix as --state-sensor with --sensor-noise 0."
+        )
+    return value
+
+
 def _env_keywords(
     noise: Annotated[
         float | None, typer.Option(help="Process noise: the standard deviation on each state.")
     ] = None,
     gamma: Annotated[float | None, typer.Option(help="The discount, in (0, 1].")] = None,
+    mode_sensor: Annotated[
+        str | None,
+        typer.Option(
+            metavar="KIND",
+            help="What is reported of the mode: exact, delayed, hidden, or a detector's matrix, "
+            "as in '[[0.8, 0.2], [0.2, 0.8]]'.",
+        ),
+    ] = None,
+    state_sensor: Annotated[
+        str | None,
+        typer.Option(
+            metavar="MATRIX",
+            help="C, so that y = Cx + Fv is reported in place of x, as in '[[1, 0]]'.",
+        ),
+    ] = None,
+    sensor_noise: Annotated[
+        str | None,
+        typer.Option(metavar="F", help="The standard deviation on each output, or the matrix F."),
+    ] = None,
+    history: Annotated[
+        int | None,
+        typer.Option(min=0, metavar="N", help="Earlier steps in each observation, for a network."),
+    ] = None,
     action_limit: Annotated[
-        float | None, typer.Option(help="Half-width of the action space.")
+        float | None,
+        typer.Option(help="Half-width of the action space. It does not clip the inputs."),
     ] = None,
     env_set: Annotated[
         list[str] | None,
@@ -88,31 +141,28 @@ def _env_keywords(
             help="Another keyword of gym.make, such as modes=10 for MJLS-random-v0. Repeatable.",
         ),
     ] = None,
-    mode_axis: Annotated[
-        _Axis | None, typer.Option(help="For a file: which axis of its arrays is the mode.")
-    ] = None,
-    var: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="ROLE=NAME",
-            help="For a file: the variable that serves as ROLE, such as A=Ad. "
-            "N= with no name leaves that role empty. Repeatable.",
-        ),
-    ] = None,
+    mode_axis: ModeAxis = None,
+    var: Variables = None,
+    period: Period = None,
 ) -> dict[str, Any]:
     given = {
         "noise": noise,
         "gamma": gamma,
+        "mode_sensor": _sensor("--mode-sensor", mode_sensor),
+        "state_sensor": _sensor("--state-sensor", state_sensor),
+        "sensor_noise": _sensor("--sensor-noise", sensor_noise),
+        "history": history,
         "action_limit": action_limit,
         "mode_axis": mode_axis and mode_axis.value,
         "variables": assignments("--var", var) or None,
+        "period": period,
     }
     chosen = {key: value for key, value in given.items() if value is not None}
     return settings("--env-set", env_set) | chosen
 
 
 def with_env_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command --noise, --gamma, --action-limit, --env-set, --mode-axis and --var.
+    """Give a command the options that describe a problem, from --noise to --period.
 
     Those that the user gave reach it as its parameter `keywords`, for `mjls_bench.sweeps.problems`.
     """
@@ -124,11 +174,7 @@ def with_env_options(command: Callable[..., None]) -> Callable[..., None]:
         keywords = _env_keywords(**{name: arguments.pop(name) for name in shared})
         command(**arguments, keywords=keywords)
 
-    parameters = [
-        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for name, parameter in (*own.items(), *shared.items())
-        if name != "keywords"
-    ]
-    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    parameters = {**own, **shared}
+    del parameters["keywords"]
+    set_parameters(wrapper, list(parameters.values()))
     return wrapper

@@ -1,7 +1,8 @@
 """`mjls train`: train one learner and save it."""
 
-import sys
 import time
+from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,12 +16,16 @@ from mjls_bench.cli.options import (
     settings,
     with_env_options,
 )
+from mjls_bench.cli.output import Results, progress_display, say, show, with_json
 from mjls_bench.sweeps.agents import AGENTS, OUR_AGENTS, find_agent
 
 _DEFAULT_STEPS = 100_000
+# Without a terminal there is no bar: progress is a line, this often.
+_LOG_SECONDS = 10.0
 
 
 @with_env_options
+@with_json
 def train(
     env: Environment,
     *,
@@ -51,15 +56,16 @@ def train(
     export: Export = None,
     overwrite: Overwrite = False,
     keywords: dict[str, Any],
-) -> None:
-    """Train a learner, save it, and give its exact gap to the optimum."""
+) -> Results:
+    """Train a learner, save it, and give its estimated cost and its true gap."""
     import mjls_gym
     from mjls_agents import load_policy
     from mjls_bench.adapters.selection import make_adapter
-    from mjls_bench.cli import controllers
+    from mjls_bench.cli import action_limit, controllers
     from mjls_bench.sweeps.problems import open_problem
     from mjls_gym.arrays import count
     from mjls_gym.atomic import check_writable
+    from mjls_gym.evaluation.scoring import check_gap_is_defined
 
     if agent not in OUR_AGENTS and (agent in AGENTS or ":" in agent):
         raise ValueError(
@@ -85,15 +91,51 @@ def train(
         learner = adapter.build(seed)
     except TypeError as error:
         raise ValueError(f"--set: {str(error).split('() ')[-1]}.") from error
-    controllers.show_system(env, system)
+    has_gains = hasattr(learner, "gains")
+    if export and not has_gains:
+        raise ValueError(f"{agent} acts through a filter, and has no gains: leave out --export.")
+    results: Results = {"system": controllers.show_system(env, system)}
     # Find out before training if the system cannot be stabilised, or has no gap to measure.
-    mjls_gym.evaluate(system, mjls_gym.solve(system).gains)
+    check_gap_is_defined(mjls_gym.solve(system))
 
     began = time.perf_counter()
-    learner.learn(budget, progress_bar=sys.stdout.isatty())
+    with progress_display() as in_terminal:
+        log = None if in_terminal else _progress_log(budget)
+        learner.learn(budget, progress_bar=in_terminal, callback=log)
     seconds = time.perf_counter() - began
     learner.save(out, overwrite=overwrite)
-    print(f"{agent} took {learner.num_timesteps:,} steps in {seconds:.1f} s. It is saved in {out}.")
-    controllers.export_gains(learner.gains, export, overwrite)
-    controllers.show_score(system, learner)
-    controllers.show_gains(learner.gains)
+    say(f"{agent} took {learner.num_timesteps:,} steps in {seconds:.1f} s. It is saved in {out}.")
+    results |= {"agent": agent, "steps": learner.num_timesteps, "seconds": seconds, "out": out}
+    if learner.estimated_cost is not None:
+        show("estimated cost", f"{learner.estimated_cost}, from its own data")
+        show("at the start", str(learner.estimated_start_cost))
+        results["estimated_cost"] = asdict(learner.estimated_cost)
+        results["estimated_start_cost"] = asdict(learner.estimated_start_cost)
+    results |= controllers.show_score(system, learner)
+    if has_gains:
+        controllers.show_gains(learner.gains)
+    action_limit.check_controller(system, learner, keywords)
+    if export:
+        controllers.export_policy(system, learner, results, export, overwrite)
+    return results
+
+
+def _progress_log(budget: int) -> Callable[[Any], None]:
+    """A learner's callback that prints the steps taken and the time that is left."""
+    from mjls_gym.limits import duration
+
+    # The pace is taken from the first iteration's end, since that one may compile.
+    first: tuple[float, int] | None = None
+    logged = 0.0
+
+    def log(learner: Any) -> None:
+        nonlocal first, logged
+        now, steps = time.monotonic(), learner.num_timesteps
+        if first is None:
+            first, logged = (now, steps), now
+        elif now - logged >= _LOG_SECONDS and steps > first[1]:
+            left = duration((budget - steps) * (now - first[0]) / (steps - first[1]))
+            print(f"{steps:,} of {budget:,} steps; about {left} to go.", flush=True)
+            logged = now
+
+    return log
