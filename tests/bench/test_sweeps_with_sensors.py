@@ -12,7 +12,6 @@ from mjls_bench import Report, Sweep
 from mjls_bench.adapters.selection import make_adapter
 from mjls_bench.cli.app import main
 from mjls_bench.execution.jobs import Run
-from mjls_bench.sweeps.agents import FOR_SENSORS
 from mjls_bench.training import train
 from mjls_gym.files import save_gains
 
@@ -101,9 +100,7 @@ def test_the_agents_with_memory_train_and_are_scored(capsys):
     pytest.importorskip("sb3_contrib")
     small = {"n_steps": 32, "batch_size": 32, "n_epochs": 1, "normalize": True}
     sizes = {"recurrent-ppo": {"lstm_hidden_size": 8}, "ppo-history": {"net_arch": [8]}}
-    agents = [
-        {"agent": name, "settings": small | {"policy_kwargs": sizes[name]}} for name in sizes
-    ]
+    agents = [{"agent": name, "settings": small | {"policy_kwargs": sizes[name]}} for name in sizes]
     report = report_on("MJLS-sensorloss-v0", QUICK, agents)
     system = gym.make("MJLS-sensorloss-v0", **QUICK).unwrapped.system
     assert [line["outcome"] for line in report.records()] == ["finished"] * 2
