@@ -1,4 +1,8 @@
-"""How every kernel is compiled: on first use, without the GIL, and cached where possible."""
+"""How every kernel is compiled: on first use, without the GIL, and cached where possible.
+
+Kernels are written in loops over numbers. An array expression, a NumPy function or the assignment
+of an array to a slice makes numba compile its own library code too, which can take seconds.
+"""
 
 from __future__ import annotations
 

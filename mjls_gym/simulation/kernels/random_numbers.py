@@ -115,7 +115,11 @@ def fill_modes(state: Array, thresholds: Array, modes: Array) -> None:
     # start. The margin of 1e-9 keeps round-off from placing that past the answer.
     guide = np.empty((n, n), np.int32)
     for mode in range(n):
-        guide[mode] = np.searchsorted(thresholds[mode], (np.arange(n) - 1e-9) / n)
+        j = 0
+        for i in range(n):
+            while j < n - 1 and thresholds[mode, j] < (i - 1e-9) / n:
+                j += 1
+            guide[mode, i] = j
     for t in range(1, len(modes)):
         fill_uniform(state, uniforms)
         now, following = modes[t - 1], modes[t]
