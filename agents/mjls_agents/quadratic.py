@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 
 from mjls_gym.arrays import Array
@@ -45,6 +47,7 @@ def variable_units(feature_sizes: Array) -> Array:
     return np.sqrt(unpack(feature_sizes).diagonal())
 
 
+@cache
 def _triangle(size: int) -> tuple[Array, Array, Array]:
     a, b = np.triu_indices(size)
     return a, b, np.where(a == b, 1.0, np.sqrt(2))
