@@ -2,12 +2,16 @@
 
 import json
 import os
+import pickle
 import shutil
 import signal
 import subprocess
 import sys
+import sysconfig
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +19,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mjls_bench.execution import remote
+from mjls_bench.execution.cluster import run_on_cluster
 from mjls_bench.execution.jobs import Job, Run
 from mjls_bench.execution.runner import run_jobs
 from mjls_bench.execution.store import Store
@@ -225,67 +231,191 @@ def test_the_stored_sample_opens_and_a_newer_version_is_refused(tmp_path):
         store.runs()
 
 
-@posix
-def test_dask_survives_a_killed_worker_and_gives_the_local_numbers(marks, tmp_path):
+# Starts one of Dask's programs, and ends it if it tries to reach beyond this machine.
+DASK = """
+import os, runpy, sys
+def keep_to_loopback(event, arguments):
+    if event == "socket.connect" and arguments[1][0] != "127.0.0.1":
+        os._exit(1)
+sys.addaudithook(keep_to_loopback)
+runpy.run_module(f"distributed.cli.dask_{sys.argv.pop(1)}", run_name="__main__")
+"""
+
+
+class Cluster:
+    """Dask on the loopback interface, with no dashboard. The scheduler lacks this project."""
+
+    def __init__(self, folder):
+        self.folder, self.processes = folder, {}
+
+    def start(self, node, program, *arguments, has_project):
+        """Runs in the folder `node`, from which it can import."""
+        (self.folder / node).mkdir()
+        (self.folder / node / "toy_jobs.py").write_text(JOBS)
+        options = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        # Without the `site` module, an editable install is not found, but all else is.
+        flags = [] if has_project else ["-S"]
+        path = {} if has_project else {"PYTHONPATH": sysconfig.get_path("purelib")}
+        process = subprocess.Popen(
+            [sys.executable, *flags, "-c", DASK, program, *arguments, *options],
+            cwd=self.folder / node,
+            env=os.environ | path,
+        )
+        self.processes[process.pid] = process
+        return process
+
+    def start_scheduler(self):
+        file = self.folder / "scheduler.json"
+        options = ["--port", "0", "--scheduler-file", file]
+        self.scheduler = self.start("head", "scheduler", *options, has_project=False)
+        wait_for(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
+        self.address = json.loads(file.read_text())["address"]
+
+    def start_worker(self, node, has_project=True):
+        options = ["--no-nanny", "--nthreads", "1", "--local-directory", "."]
+        return self.start(node, "worker", self.address, *options, has_project=has_project)
+
+
+@pytest.fixture
+def cluster(tmp_path, monkeypatch):
     pytest.importorskip("distributed")
+    monkeypatch.setattr("mjls_bench.execution.cluster._WATCH_SECONDS", 0.1)
+    cluster = Cluster(tmp_path)
+    try:
+        cluster.start_scheduler()
+        yield cluster
+    finally:
+        for process in cluster.processes.values():
+            process.kill()
+            process.wait()
+
+
+def in_background(function, *arguments, **keywords):
+    """A future of the call. Its thread does not keep a failed test waiting."""
+    executor = ThreadPoolExecutor(1)
+    future = executor.submit(function, *arguments, **keywords)
+    executor.shutdown(wait=False)
+    return future
+
+
+@posix
+def test_dask_survives_a_killed_worker_and_gives_the_local_numbers(marks, cluster):
     pytest.importorskip("sb3_contrib")
+    from distributed import Client
+
     from mjls_bench import Sweep
     from mjls_gym import JumpSystem, save_system
 
-    def dask(program, *arguments, cwd):
-        command = [sys.executable, "-m", f"distributed.cli.dask_{program}", *arguments]
-        cwd.mkdir()
-        shutil.copy("toy_jobs.py", cwd)
-        options = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        return subprocess.Popen([*command, *options], cwd=cwd)
+    cluster.start_worker("first")
+    cluster.start_worker("second")
+    with Client(cluster.address, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=180)
 
-    file = tmp_path / "scheduler.json"
-    cluster = [dask("scheduler", "--port", "0", "--scheduler-file", file, cwd=tmp_path / "head")]
-    try:
-        wait_for(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
-        address = json.loads(file.read_text())["address"]
-        for node in ("first", "second"):
-            options = ["--no-nanny", "--nthreads", "1", "--local-directory", "."]
-            cluster.append(dask("worker", address, *options, cwd=tmp_path / node))
-        from distributed import Client
+    jobs = draws(marks, range(6), hold=[2])
+    with ThreadPoolExecutor(1) as background:
+        runs = background.submit(run_jobs, jobs, "store", scheduler=cluster.address)
+        try:
+            wait_for(lambda: 2 in started(marks))
+            child, worker = processes_of(marks, 2)
+            cluster.processes[worker].kill()
+            wait_for(lambda: has_ended(child))
+        finally:
+            Path("go").touch()
+        assert_right(runs.result(180))
+    assert started(marks).count(2) == 2
 
-        with Client(address, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=180)
+    # The workers see neither the system's file nor the agent's module.
+    Path("far_agent.py").write_text(
+        "from mjls_agents import LSPI\n\ndef build(env, seed):\n    return LSPI(env, seed=seed)\n"
+    )
+    save_system(JumpSystem(0.9, 1, 1, 1, [[1]], noise=0.1), "plant.json")
+    ppo = {"agent": "ppo", "steps": 200, "settings": {"n_steps": 64, "n_epochs": 2}}
+    agents = ["npg", "far_agent:build", ppo]
+    sweep = Sweep(environments=["plant.json"], agents=agents, steps=5000, seeds=2, episodes=8)
+    local = sweep.run("local", workers=1)
+    Path("plant.json").unlink()
+    Path("far_agent.py").unlink()
+    remote = sweep.run("remote", scheduler=cluster.address)
+    assert not remote.failures
+    gaps = [[line["gap_percent"] for line in each.records()] for each in (local, remote)]
+    assert gaps[0] == gaps[1]
+    assert len(set(gaps[0])) > 4
 
-        jobs = draws(marks, range(6), hold=[2])
-        with ThreadPoolExecutor(1) as background:
-            runs = background.submit(run_jobs, jobs, "store", scheduler=address)
-            try:
-                wait_for(lambda: 2 in started(marks))
-                child, worker = processes_of(marks, 2)
-                next(process for process in cluster if process.pid == worker).kill()
-                wait_for(lambda: has_ended(child))
-            finally:
-                Path("go").touch()
-            assert_right(runs.result(180))
-        assert started(marks).count(2) == 2
 
-        # The workers see neither the system's file nor the agent's module.
-        Path("far_agent.py").write_text(
-            "from mjls_agents import LSPI\n\n"
-            "def build(env, seed):\n    return LSPI(env, seed=seed)\n"
-        )
-        save_system(JumpSystem(0.9, 1, 1, 1, [[1]], noise=0.1), "plant.json")
-        ppo = {"agent": "ppo", "steps": 200, "settings": {"n_steps": 64, "n_epochs": 2}}
-        agents = ["npg", "far_agent:build", ppo]
-        sweep = Sweep(environments=["plant.json"], agents=agents, steps=5000, seeds=2, episodes=8)
-        local = sweep.run("local", workers=1)
-        Path("plant.json").unlink()
-        Path("far_agent.py").unlink()
-        remote = sweep.run("remote", scheduler=address)
-        assert not remote.failures
-        gaps = [[line["gap_percent"] for line in each.records()] for each in (local, remote)]
-        assert gaps[0] == gaps[1]
-        assert len(set(gaps[0])) > 4
-    finally:
-        for process in cluster:
-            process.kill()
-            process.wait()
+@posix
+def test_dask_names_unfit_workers_keeps_no_old_code_and_tells_of_losses(marks, cluster, tmp_path):
+    """One story on one cluster, since each of Dask's programs takes a second or two to start."""
+    said, node = [], tmp_path / "node"
+
+    def run(jobs):
+        return list(run_on_cluster(jobs, cluster.address, 1, said.append))
+
+    # A worker without the package joins after the jobs were submitted, and then is there before.
+    waiting = in_background(run, draws(marks, range(3)))
+    wait_for(lambda: said)
+    assert said.pop().startswith("Waiting for a worker")
+    worker = cluster.start_worker("node", has_project=False)
+    absent = r"worker at tcp://127.0.0.1:\d+ cannot import mjls-gym.*No module named 'mjls_bench'"
+    with pytest.raises(ValueError, match=absent):
+        waiting.result(180)
+    with pytest.raises(ValueError, match=absent):
+        run(draws(marks, [0]))
+
+    # It gets the package, with the same release number but one line more.
+    for package in ("mjls_gym", "mjls_agents", "mjls_bench"):
+        source = Path(find_spec(package).origin).parent
+        shutil.copytree(source, node / package, ignore=shutil.ignore_patterns("__pycache__"))
+    changed = node / "mjls_agents" / "learner.py"
+    original = changed.read_bytes()
+    changed.write_bytes(original + b"pass\n")
+    with pytest.raises(ValueError, match="has another version of mjls-gym"):
+        run(draws(marks, [0]))
+    assert started(marks) == []
+
+    # Neither Windows' line ends nor an editor's files make another version.
+    changed.write_bytes(original.replace(b"\n", b"\r\n"))
+    changed.with_name(".#learner.py").touch()
+    (node / "edited.py").write_text("def answer(seed):\n    return 1\n")
+    edited = Job("edited:answer", {}, 0)
+    first, second, answer = run([*draws(marks, [0, 1]), edited])
+    assert_right([first, second])
+    assert answer.result == 1
+    assert processes_of(marks, 0) == processes_of(marks, 1)
+    assert has_ended(processes_of(marks, 0)[0])
+
+    # The next command sees an edit. It is then left during a job, as by Ctrl-C.
+    (node / "edited.py").write_text("def answer(seed):\n    return 1 + 1\n")
+    jobs = [edited, *draws(marks, [2], hold=[2])]
+    with closing(run_on_cluster(jobs, cluster.address, 1, said.append)) as runs:
+        assert next(runs).result == 2
+        wait_for(lambda: 2 in started(marks))
+    assert has_ended(processes_of(marks, 2)[0])
+
+    # The last worker is lost, and then the scheduler.
+    waiting = in_background(run, draws(marks, [3], hold=[3]))
+    wait_for(lambda: 3 in started(marks))
+    assert said == []
+    worker.kill()
+    wait_for(lambda: said)
+    cluster.scheduler.kill()
+    with pytest.raises(ConnectionError, match="Lost the Dask scheduler"):
+        waiting.result(180)
+    assert [line[:11] for line in said] == ["All workers"]
+
+
+def test_a_worker_ends_the_children_of_a_killed_command_and_refuses_another_version(marks):
+    def run(command, seed, version):
+        (job,) = draws(marks, [seed])
+        return Run(job, **remote.run(command, version, 1, pickle.dumps(job)))
+
+    with pytest.raises(RuntimeError, match="another version"):
+        run("other", 0, "another digest")
+    assert_right([run("killed", 1, remote.version()), run("next", 2, remote.version())])
+    assert [has_ended(processes_of(marks, seed)[0]) for seed in (1, 2)] == [True, False]
+    remote.end("next")
+    with pytest.raises(RuntimeError, match="stopped"):
+        run("next", 3, remote.version())
+    assert started(marks) == [1, 2]
 
 
 def test_a_bad_scheduler_address_is_a_clear_error(marks):

@@ -52,21 +52,21 @@ class Worker:
     def alive(self) -> bool:
         return self._process.poll() is None
 
-    def run(self, job: Job) -> Run:
-        """Run `job` and wait for it. If the process dies, the run has failed."""
+    def execute(self, request: bytes) -> dict[str, Any]:
+        """The fields of the `Run` of a pickled job. If the process dies, the run has failed."""
         requests, replies = self._process.stdin, self._process.stdout
         assert requests is not None
         assert replies is not None
         try:
             # Pickled twice, so that a job that the child cannot unpickle fails alone.
-            pickle.dump(pickle.dumps(job), requests)
+            pickle.dump(request, requests)
             requests.flush()
             reply = pickle.load(replies)
         except (OSError, EOFError, pickle.UnpicklingError):
             code = self._process.wait()
             cause = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
             reply = {"error": f"The worker process {cause}."}
-        return Run(job, packages=machine.packages(), hardware=machine.hardware(), **reply)
+        return {"packages": machine.packages(), "hardware": machine.hardware(), **reply}
 
     def stop(self) -> None:
         self._process.kill()
@@ -88,6 +88,9 @@ class Pool:
         self._stopped = False
 
     def run(self, job: Job) -> Run:
+        return Run(job, **self.execute(pickle.dumps(job)))
+
+    def execute(self, request: bytes) -> dict[str, Any]:
         with self._lock:
             if self._stopped:
                 raise RuntimeError("The pool has been stopped.")
@@ -96,13 +99,19 @@ class Pool:
                 self._started.append(Worker(self._threads))
                 self._idle.append(self._started[-1])
             worker = self._idle.pop()
-        run = worker.run(job)
+        fields = worker.execute(request)
         with self._lock:
             if worker.alive:
                 self._idle.append(worker)
             else:
                 worker.stop()
-        return run
+        return fields
+
+    def stop_idle(self) -> None:
+        """Free the memory of the workers that have no job. A later job starts a new one."""
+        with self._lock:
+            while self._idle:
+                self._idle.pop().stop()
 
     def stop(self) -> None:
         with self._lock:
