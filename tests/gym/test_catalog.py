@@ -1,11 +1,15 @@
 import hashlib
+import re
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
 import mjls_gym as m
+from mjls_bench.cli.envs import envs
+from mjls_bench.sweeps.problems import environment_ids
 from mjls_gym.catalog import CATALOG
+from mjls_gym.system import NO_SENSORS
 
 # An id names one problem for good. If one of these changes, the change needs a new version.
 FINGERPRINTS = {
@@ -59,6 +63,26 @@ def test_the_large_system_is_solved_and_stable_at_zero_gain():
     solution = m.solve(system)
     assert solution.residual < 1e-10
     assert solution.cost == pytest.approx(11.757, rel=0.01)  # The optimum of another draw.
+
+
+@pytest.mark.parametrize("env_id", environment_ids())
+def test_the_listing_holds_what_the_theory_gives(env_id, capsys, monkeypatch):
+    system = gym.make(env_id).unwrapped.system
+    # The undiscounted cost tells mean-square stability sooner than the spectral radius does.
+    undiscounted = system.replace(gamma=1, noise=0, **NO_SENSORS)
+    stable = m.cost(undiscounted, np.zeros((system.n_inputs, system.n_states))) < np.inf
+    best = m.solve(system)
+    cost = f"{best.cost:.3f} ± {best.cost_error:.3f}" if best.cost_error else f"{best.cost:.6f}"
+    bound = "" if best.reference == "optimum" else "≥ "
+    cells = [env_id, *system.B.shape, "stable" if stable else "unstable", bound + cost]
+
+    monkeypatch.setenv("COLUMNS", "80")
+    envs()
+    table, descriptions, _ = re.sub(" +", " ", capsys.readouterr().out).split("\n\n")
+    rows = {row.split()[0]: row for row in table.splitlines()[1:]}
+    assert rows.get(env_id) == " ".join(map(str, cells))
+    assert list(rows) == environment_ids()
+    assert re.search(rf"^{env_id} \w", descriptions, re.MULTILINE)
 
 
 @pytest.mark.parametrize("sizes", [(1, 1, 1), (3, 4, 2), (10, 10, 3)])

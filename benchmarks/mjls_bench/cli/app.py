@@ -60,9 +60,9 @@ class _Command(TyperCommand):
             return super().invoke(ctx)
 
 
-# In the order of the help.
+# In the order of the help. The first does without the library, and need not wait for its import.
+app.command()(envs)
 for _function in (
-    envs,
     solve,
     stability,
     identify,

@@ -1,43 +1,43 @@
-"""`mjls envs`: the registered environments."""
+"""`mjls envs`: the registered environments.
+
+The figures are stored, since solving every system takes seconds and the numbers of an id never
+change. The catalog's tests compute each of them again.
+"""
+
+from mjls_bench.cli.output import say
+
+_HEADER = ["id", "modes", "states", "inputs", "zero gain", "optimal cost"]
+# The cells of each row, then a description.
+_ROWS = [
+    ("small", 2, 3, 1, "stable", "1.022035", "The paper's small example"),
+    ("structured", 2, 2, 2, "stable", "2.570426", "The paper's example with a gain mask"),
+    ("large", 100, 100, 20, "stable", "11.746224", "A draw of the paper's large example"),
+    ("samuelson", 3, 2, 1, "unstable", "5.512446", "Samuelson's economy in three regimes"),
+    ("solar", 2, 1, 1, "stable", "0.019095", "Solar thermal receiver in two kinds of weather"),
+    ("dcmotor", 3, 3, 1, "unstable", "43.724594", "DC motor with abrupt power failures"),
+    ("packetloss", 2, 4, 1, "unstable", "0.657180",
+     "Cart-pole whose commands cross a lossy channel"),
+    ("delayed", 2, 3, 1, "stable", "1.360364", "The small example, its mode one step late"),
+    ("ackloss", 2, 4, 1, "unstable", "0.711428", "The cart-pole, a loss known only afterwards"),
+    ("reversal", 2, 2, 1, "stable", "≥ 2.352030", "Oscillator whose actuator reverses unseen"),
+    ("sensorloss", 2, 2, 1, "stable", "4.585 ± 0.001",
+     "Oscillator with one output, which drops out"),
+    ("oven", 2, 2, 1, "stable", "1580.221014", "Slow and noisy oven whose door opens now and then"),
+    ("quadrotor", 2, 6, 2, "unstable", "68.454152",
+     "Planar quadrotor with a rotor that rarely fails"),
+    ("random", 4, 4, 2, "stable", "0.462760", "A random system of any size, here at its defaults"),
+]  # fmt: skip
 
 
 def envs() -> None:
     """List the environments: sizes, stability and optimal cost."""
-    import math
-
-    import numpy as np
-
-    import mjls_gym
-    from mjls_bench.cli.output import say
     from mjls_bench.reporting.text import print_table
-    from mjls_bench.sweeps.problems import environment_ids, open_problem
-    from mjls_gym.catalog import CATALOG
-    from mjls_gym.system import NO_SENSORS
 
-    descriptions = {f"MJLS-{name}-v0": entry.description for name, entry in CATALOG.items()}
-    descriptions["MJLS-random-v0"] = "A random system of any size, here at its defaults"
-    table = [["id", "modes", "states", "inputs", "zero gain", "optimal cost"]]
-    for env_id in environment_ids():
-        system = open_problem(env_id).system
-        zero = np.zeros((system.n_inputs, system.n_states))
-        # The undiscounted cost tells mean-square stability sooner than the spectral radius does.
-        stable = math.isfinite(mjls_gym.cost(system.replace(gamma=1, noise=0, **NO_SENSORS), zero))
-        best = mjls_gym.solve(system)
-        optimum = (
-            f"{best.cost:.3f} ± {best.cost_error:.3f}" if best.cost_error else f"{best.cost:.6f}"
-        )
-        table.append(
-            [
-                env_id,
-                *map(str, system.B.shape),
-                "stable" if stable else "unstable",
-                optimum if best.reference == "optimum" else f"≥ {optimum}",
-            ]
-        )
-    print_table(table)
+    rows = [[f"MJLS-{name}-v0", *map(str, cells)] for name, *cells in _ROWS]
+    print_table([_HEADER, *(row[:-1] for row in rows)])
     print()
-    width = max(len(line[0]) for line in table) + 2
-    for env_id, *_ in table[1:]:
-        say(descriptions.get(env_id, ""), env_id.ljust(width), " " * width)
+    width = max(len(row[0]) for row in rows) + 2
+    for env_id, *_, description in rows:
+        say(description, env_id.ljust(width), " " * width)
     print("\n≥ marks a lower bound, where the optimum is not known; ± a standard error.")
     print("Wherever a command takes an id, it takes the path of a system file too.")
