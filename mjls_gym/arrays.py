@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+# States and costs never pass this, so that both fit in the float32 buffers of RL libraries.
+FLOAT32_MAX = float(np.finfo(np.float32).max)
+
 
 class ArgumentError(ValueError):
     """A bad value. `argument` names it, so that a caller can say where the value came from."""

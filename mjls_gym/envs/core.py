@@ -13,7 +13,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 
 from mjls_gym.advice import arguments_spelled
-from mjls_gym.arrays import Array, count, positive, real_array
+from mjls_gym.arrays import FLOAT32_MAX, Array, count, positive, real_array
 from mjls_gym.atomic import StrPath
 from mjls_gym.envs.history import History, history_bounds
 from mjls_gym.envs.observations import convert, observation_space
@@ -21,7 +21,6 @@ from mjls_gym.envs.specs import JumpSpec
 from mjls_gym.envs.viewer import Viewer
 from mjls_gym.files import load_system
 from mjls_gym.limits import check_memory
-from mjls_gym.simulation.kernels.step import FLOAT32_MAX
 from mjls_gym.simulation.stepping import Stepper
 from mjls_gym.system import NO_SENSORS, JumpSystem
 

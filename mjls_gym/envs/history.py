@@ -6,9 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mjls_gym.arrays import Array
+from mjls_gym.arrays import FLOAT32_MAX, Array
 from mjls_gym.limits import check_memory
-from mjls_gym.simulation.kernels.step import FLOAT32_MAX
 
 
 def history_bounds(steps: int, gains_shape: tuple[int, int, int]) -> Array:

@@ -10,11 +10,10 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv, VectorWrapper
 
-from mjls_gym.arrays import Array
+from mjls_gym.arrays import FLOAT32_MAX, Array
 from mjls_gym.envs.core import JumpCore
 from mjls_gym.envs.single import JumpEnv
 from mjls_gym.envs.vector import JumpVectorEnv, masked_info
-from mjls_gym.simulation.kernels.step import FLOAT32_MAX
 from mjls_gym.theory.optimum.regret import Step
 from mjls_gym.theory.riccati import solve
 

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mjls_gym.arrays import Array
+from mjls_gym.arrays import FLOAT32_MAX, Array
 from mjls_gym.simulation.draws import draw_from_rows, mode_thresholds
-from mjls_gym.simulation.kernels.step import FLOAT32_MAX
 from mjls_gym.system import JumpSystem
 
 

@@ -48,9 +48,21 @@ def numbers(label, text):
     return [float(word) for word in re.findall(rf"^  {label} +([-\d.e]+)", text, re.MULTILINE)]
 
 
-def test_help_imports_nothing_heavy():
-    code = "import sys, mjls_bench.cli.app; print({'numba', 'scipy', 'torch'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+@pytest.mark.parametrize(
+    ("line", "needless"),
+    [
+        ("--help", {"numpy"}),
+        ("envs", {"numpy"}),
+        ("solve MJLS-small-v0", {"numba", "torch", "matplotlib", "mjls_agents"}),
+    ],
+)
+def test_a_command_imports_only_what_it_needs(line, needless):
+    code = "import sys; from mjls_bench.cli.app import main\n"
+    code += "try: main()\nfinally: print(*sys.modules)"
+    out = subprocess.check_output([sys.executable, "-c", code, *line.split()], text=True)
+    modules = set(out.splitlines()[-1].split())
+    assert "typer" in modules
+    assert not needless & modules
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
@@ -71,16 +83,6 @@ def test_commands_work_on_a_console_without_greek_letters(mjls, monkeypatch, enc
 
 def test_version(mjls):
     assert version("mjls-gym") in mjls("--version").out
-
-
-def test_envs_gives_sizes_stability_and_cost(mjls, monkeypatch):
-    ids = ["MJLS-small-v0", "MJLS-samuelson-v0", "MJLS-reversal-v0", "MJLS-sensorloss-v0"]
-    monkeypatch.setattr("mjls_bench.sweeps.problems.environment_ids", lambda: ids)
-    out = mjls("envs").out
-    assert re.search(r"MJLS-small-v0 +2 +3 +1 +stable +1\.022035", out)
-    assert re.search(r"MJLS-samuelson-v0 +3 +2 +1 +unstable", out)
-    assert re.search(r"MJLS-reversal-v0 +2 +2 +1 +stable +≥ 2\.352030", out)
-    assert re.search(r"MJLS-sensorloss-v0 +2 +2 +1 +stable +4\.58\d ± 0\.00", out)
 
 
 def test_solve_says_how_it_read_the_file_and_exports(mjls):

@@ -6,11 +6,8 @@ import math
 
 import numpy as np
 
-from mjls_gym.arrays import Array
+from mjls_gym.arrays import FLOAT32_MAX, Array
 from mjls_gym.simulation.kernels.jit import kernel
-
-# States and costs never pass this, so that both fit in the float32 buffers of RL libraries.
-FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
 @kernel

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mjls_gym.arrays import Array
-from mjls_gym.simulation.kernels.step import FLOAT32_MAX
+from mjls_gym.arrays import FLOAT32_MAX, Array
 from mjls_gym.simulation.stepping import Stepper
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.optimum.controllers import BeliefController
