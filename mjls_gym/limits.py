@@ -1,16 +1,19 @@
-"""Refusing at once what is too large to serve, and saying how long the rest will take."""
+"""The memory and cores there are, what is too large for them, and how long the rest will take."""
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-# Where Linux keeps the limit of a container, in the second and the first version of its cgroups.
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# Linux limits a container or a batch job through its control groups. The first file names those
+# of this process, and the folder holds their settings.
+_OWN_GROUPS, _GROUP_SETTINGS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # What a computer is taken to have if it does not say.
 _ASSUMED_BYTES = 64 * 10**9
 # A spectral radius and an optimum together take about this long for each multiplication in one
@@ -29,10 +32,44 @@ def memory_limit() -> int:
 
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+    for name in ("memory.max", "memory.limit_in_bytes"):
+        limits += [numbers[0] for numbers in _group_limits("memory", name)]
     return min((limit for limit in limits if limit > 0), default=_ASSUMED_BYTES)
+
+
+@cache
+def core_limit() -> int:
+    """The cores that this process can keep busy: those it may run on, or its container's quota."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
+    # A quota is so much processor time in each period. Part of a core counts as one.
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        limits += [math.ceil(numbers[0] / numbers[-1]) for numbers in _group_limits("cpu", *names)]
+    return min(limits)
+
+
+def _group_limits(controller: str, *names: str) -> Iterator[list[int]]:
+    """The numbers in the files `names`, for each control group that they limit this process in."""
+    for folder in _group_folders(controller):
+        # Where there is no limit, a file is absent, or holds "max" or -1.
+        with suppress(OSError, ValueError):
+            numbers = [int(word) for name in names for word in (folder / name).read_text().split()]
+            if min(numbers) > 0:
+                yield numbers
+
+
+def _group_folders(controller: str) -> Iterator[Path]:
+    """The folders of this process's groups and of all groups above them, whose limits bind too."""
+    # Version 2 of control groups has one tree, and version 1 a tree for each controller. Inside a
+    # container, the top of a tree is the container's own group.
+    tops = {"": _GROUP_SETTINGS, controller: _GROUP_SETTINGS / controller}
+    yield from tops.values()
+    with suppress(OSError, ValueError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            group = Path(path.lstrip("/"))
+            for name in tops.keys() & controllers.split(","):
+                yield from (tops[name] / each for each in (group, *group.parents))
 
 
 def check_memory(needed: int, what: str, fix: str) -> None:

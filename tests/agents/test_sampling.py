@@ -97,14 +97,14 @@ def test_a_batch_fills_every_copy_of_a_vector_environment():
 def test_the_number_of_threads_changes_nothing(monkeypatch):
     batches = []
     for threads in (1, 3):
-        monkeypatch.setattr(compiled, "thread_count", lambda threads=threads: threads)
+        monkeypatch.setattr(compiled, "affordable_threads", lambda _, threads=threads: threads)
         batches.append(vars(collect(gym.make(SMALL), episodes=4000, horizon=30)))
     np.testing.assert_equal(*batches)
     assert len(np.unique(batches[0]["states"][0, :, 0])) == 4000
 
 
 def test_a_batch_is_held_a_chunk_at_a_time(monkeypatch):
-    monkeypatch.setattr(compiled, "thread_count", lambda: 1)
+    monkeypatch.setattr(compiled, "affordable_threads", lambda _: 1)
     peaks = []
     for episodes in (2, 1024, 102_400):
         tracemalloc.start()

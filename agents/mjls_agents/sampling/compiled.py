@@ -10,15 +10,13 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 from mjls_agents.sampling.sampler import Request, Sampler, T
 from mjls_agents.sampling.spaces import Env, Spaces, layers
 from mjls_agents.sampling.stepped import VectorSampler
-from mjls_agents.sampling.threads import ordered_map
+from mjls_agents.sampling.threads import affordable_threads, ordered_map
 from mjls_gym.envs import JumpEnv, JumpVectorEnv
 from mjls_gym.simulation.episodes import Episodes
-from mjls_gym.simulation.kernels.jit import JIT_ENABLED, thread_count
+from mjls_gym.simulation.kernels.jit import JIT_ENABLED
 from mjls_gym.simulation.rollouts import Simulator, fits_in_memory
 from mjls_gym.simulation.workspace import Workspace
 
-# The chunks in flight share this much memory, even if that leaves cores idle.
-_MEMORY_BYTES = 1400 * 2**20
 # Below this many stored numbers, a batch is over before threads would have started.
 _LEAST_NUMBERS_FOR_THREADS = 200_000
 
@@ -60,7 +58,7 @@ class CompiledSampler(Sampler):
         _, size = next(request.chunks(numbers))
         chunk_bytes = size * request.horizon * numbers * request.dtype.itemsize
         chunks = -(-request.episodes // size)
-        threads = max(1, min(thread_count(), _MEMORY_BYTES // chunk_bytes, chunks))
+        threads = min(affordable_threads(chunk_bytes), chunks)
         if request.episodes * request.horizon * numbers < _LEAST_NUMBERS_FOR_THREADS:
             threads = 1
         self._workspaces = (self._workspaces + [Workspace() for _ in range(threads)])[:threads]

@@ -1,4 +1,4 @@
-"""An ordered map on threads, in which the caller is one of the workers."""
+"""How many threads to use, and an ordered map on them."""
 
 from __future__ import annotations
 
@@ -7,9 +7,22 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import TypeVar
 
+from mjls_gym.limits import core_limit, memory_limit
+from mjls_gym.simulation.kernels.jit import thread_count
+
 Item = TypeVar("Item")
 Workspace = TypeVar("Workspace")
 Result = TypeVar("Result")
+
+# The threads' workspaces may fill this share of the memory. The rest is left for their temporary
+# arrays and for other programs.
+_MEMORY_SHARE = 0.25
+
+
+def affordable_threads(bytes_each: int) -> int:
+    """One for each core, or fewer if `NUMBA_NUM_THREADS` says so or the memory would not do."""
+    fitting = int(_MEMORY_SHARE * memory_limit() / bytes_each)
+    return max(1, min(core_limit(), thread_count(), fitting))
 
 
 def ordered_map(
@@ -19,8 +32,8 @@ def ordered_map(
 ) -> Iterator[Result]:
     """`function(item, workspace)` for each item, in order, with one thread for each workspace.
 
-    A pool would not do for chunks of a millisecond. Its caller wakes for every result, which
-    pushes a worker off its core and away from the cache that holds its chunk.
+    The caller is one of the threads. A pool would not do for chunks of a millisecond: its caller
+    wakes for every result, which pushes a worker off its core and away from its cache.
     """
     todo, lock = enumerate(items), threading.Lock()
     futures: dict[int, Future[Result]] = {}

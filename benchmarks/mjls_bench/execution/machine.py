@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import platform
 from contextlib import suppress
 from functools import cache
@@ -10,17 +9,12 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from mjls_gym.limits import core_limit
+
 _PACKAGES = (
     *("mjls-gym", "gymnasium", "numpy", "scipy", "numba"),
     *("torch", "stable-baselines3", "sb3-contrib"),
 )
-
-
-def cores() -> int:
-    """How many cores this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 @cache
@@ -31,7 +25,7 @@ def hardware() -> dict[str, Any]:
         processor = next(line for line in lines if "model name" in line).partition(":")[2].strip()
     return {
         "processor": processor,
-        "cores": cores(),
+        "cores": core_limit(),
         "system": f"{platform.system()} {platform.machine()}",
     }
 

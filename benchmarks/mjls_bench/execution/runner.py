@@ -14,14 +14,13 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from mjls_bench.execution import machine
 from mjls_bench.execution.cluster import run_on_cluster
 from mjls_bench.execution.jobs import Job, Run
 from mjls_bench.execution.store import Store
 from mjls_bench.execution.worker import Pool
 from mjls_gym.arrays import count
 from mjls_gym.atomic import StrPath
-from mjls_gym.limits import check_memory, duration
+from mjls_gym.limits import check_memory, core_limit, duration
 
 # Without a terminal there is no bar: progress is a line, at most this often.
 _LOG_SECONDS = 5.0
@@ -53,7 +52,7 @@ def run_jobs(
     threads = count("threads", threads)
     if scheduler is not None and workers is not None:
         raise ValueError("Give workers or a scheduler, not both: a cluster has its own workers.")
-    workers = max(1, machine.cores() // threads) if workers is None else count("workers", workers)
+    workers = max(1, core_limit() // threads) if workers is None else count("workers", workers)
     jobs = list(jobs)
     store = Store(folder)
     unique = {job.key: job for job in jobs}

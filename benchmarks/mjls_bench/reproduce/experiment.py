@@ -13,7 +13,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mjls_bench.execution import machine
 from mjls_bench.execution.jobs import Job
 from mjls_bench.execution.runner import run_jobs
 from mjls_bench.execution.store import Store
@@ -22,6 +21,7 @@ from mjls_bench.reporting.text import csv_text, markdown_table
 from mjls_bench.reproduce import paper
 from mjls_gym.arrays import Array
 from mjls_gym.atomic import atomic_write
+from mjls_gym.limits import core_limit
 
 # The four of the reports' colours that are easiest to tell apart.
 COLOURS = [figures.COLOURS[i] for i in (0, 5, 2, 3)]
@@ -69,14 +69,14 @@ class Setup:
         print("Timing a short trial, which compiles the rollouts the first time.", file=sys.stderr)
         steps = paper.HORIZON * sum(s["batch_size"] * (s["stop"] - s["start"]) for s in missing)
         seconds = steps * paper.seconds_per_step(missing[0]["example"], self.dtype)
-        cores = 1 if self.scheduler else min(self.workers or machine.cores(), machine.cores())
+        cores = 1 if self.scheduler else min(self.workers or core_limit(), core_limit())
         where = f"{cores} cores" if cores > 1 else "one core like this machine's"
         minutes = max(1, round(seconds / cores / 60))
         print(f"{steps:,} steps to go: expect about {minutes} min on {where}.", file=sys.stderr)
 
     def run(self, jobs: Sequence[Job]) -> list[Any]:
         """The results of `jobs`. Where there are fewer jobs than cores, each gets several."""
-        threads = 1 if self.scheduler else max(1, (self.workers or machine.cores()) // len(jobs))
+        threads = 1 if self.scheduler else max(1, (self.workers or core_limit()) // len(jobs))
         workers = self.workers and max(1, self.workers // threads)
         runs = run_jobs(
             jobs, self.folder, workers=workers, threads=threads, scheduler=self.scheduler

@@ -8,11 +8,13 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from mjls_agents import NPG
 from mjls_bench.reporting.text import short_number
 from mjls_bench.speed.timing import Work, seconds_each
 from mjls_gym.arrays import Array
+from mjls_gym.limits import core_limit
 from mjls_gym.simulation import plain
 from mjls_gym.simulation.episodes import Episodes
 from mjls_gym.simulation.kernels.rollouts import prefers_lanes
@@ -112,9 +114,10 @@ def speed_table(chosen: list[Case], seconds: float) -> Iterator[list[str]]:
         needed = d * (d + k) + k * d + d * (d + 1) // 2 + k * d
         (ours,) = seconds_each(case.iteration(), seconds=seconds)
         # Apart from ours, since BLAS keeps its threads spinning for a while after each call.
-        numpy, product = seconds_each(
-            _plain_iteration(system, case), _products(case.dtype), seconds=0
-        )
+        with threadpool_limits(core_limit(), "blas"):
+            numpy, product = seconds_each(
+                _plain_iteration(system, case), _products(case.dtype), seconds=0
+            )
         figures = 1e9 * ours, 1e9 * numpy, numpy / ours, 100 * needed * product / ours
         yield [case.name, case.dtype, f"{case.batch_size:,}", *map(short_number, figures)]
 
