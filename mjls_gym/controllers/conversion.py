@@ -81,6 +81,19 @@ def agent_gains(gains: Any, system: JumpSystem) -> Array:
     return np.full(system.gains_shape, np.inf)
 
 
+def gains_of(policy: Any, system: JumpSystem) -> Array:
+    """In the system's units, which are not those of a learner whose actions were rescaled."""
+    controller = as_controller(policy, system)
+    if not isinstance(controller, LinearController):
+        raise ValueError("The agent has memory or is not linear, so no gains act as it does.")
+    if (gains := controller.unclipped_gains) is None:
+        raise ValueError(
+            "The agent was trained under a wrapper that adds an offset to its actions, so no gains "
+            "act as it does. Rescale actions to a box that is centred on zero."
+        )
+    return gains
+
+
 def _adapter(policy: Any, system: JumpSystem, layout: str) -> Adapter | None:
     # An SB3-style agent may have a `start` and an `act` that mean something else, and a Controller
     # may have a `predict` that does, as a Kalman filter has.

@@ -9,34 +9,17 @@ import numpy as np
 
 from mjls_gym import JumpSystem
 from mjls_gym.arrays import Array
-from mjls_gym.controllers import as_controller
-from mjls_gym.simulation.stepping import Stepper
+from mjls_gym.evaluation.actions import largest_action
 
 # Enough to meet what one episode in a hundred does, in a fraction of a second.
 _EPISODES, _STEPS = 300, 200
 
 
 def check_controller(system: JumpSystem, policy: Any, keywords: dict[str, Any]) -> None:
-    """Warn if the user gave an action limit, and `policy` passes it in sampled episodes.
-
-    `policy` may also be gains for each step of a finite horizon.
-    """
-    if keywords.get("action_limit") is None:
-        return
-    by_step = isinstance(policy, np.ndarray) and policy.ndim == 4
-    controller = as_controller(policy[0] if by_step else policy, system)
-    rng, stepper, largest = np.random.default_rng(0), Stepper(system, _EPISODES), 0.0
-    stepper.start(rng)
-    controller.start(_EPISODES)
-    for t in range(min(len(policy), _STEPS) if by_step else _STEPS):
-        if by_step:
-            actions = -np.einsum("eij,ej->ei", policy[t, stepper.modes], stepper.x)
-        else:
-            actions = controller.act({"x": stepper.outputs.copy(), "mode": stepper.reports.copy()})
-        largest = max(largest, abs(actions).max())
-        if stepper.step(actions, rng):
-            break
-    check_actions(largest, keywords, f"In {_EPISODES} sampled episodes this controller's inputs")
+    """Warn if the user gave an action limit, and `policy` passes it in sampled episodes."""
+    if keywords.get("action_limit") is not None:
+        subject = f"In {_EPISODES} sampled episodes this controller's inputs"
+        check_actions(largest_action(system, policy, _EPISODES, _STEPS), keywords, subject)
 
 
 def check_actions(actions: Array | float, keywords: dict[str, Any], subject: str) -> None:

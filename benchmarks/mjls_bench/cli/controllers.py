@@ -16,8 +16,8 @@ from mjls_bench.reporting.text import file_stem, one_line
 from mjls_gym import JumpSystem
 from mjls_gym.arrays import Array
 from mjls_gym.atomic import check_writable
-from mjls_gym.controllers import as_controller
-from mjls_gym.controllers.linear import LinearController
+from mjls_gym.controllers.conversion import gains_of
+from mjls_gym.evaluation.average import average_score
 from mjls_gym.files.errors import naming
 from mjls_gym.files.formats import file_format
 from mjls_gym.files.gains import GAINS_SUFFIXES, write_gains
@@ -29,19 +29,6 @@ from mjls_gym.theory.reference import Reference, constrained_reference
 _MOST_ROWS_SHOWN, _MOST_STATES_SHOWN = 40, 12
 # So many columns of gains fit a line.
 _COLUMNS = 5
-
-
-def gains_of(policy: Any, system: JumpSystem) -> Array:
-    """In the system's units, which are not those of a learner whose actions were rescaled."""
-    controller = as_controller(policy, system)
-    if not isinstance(controller, LinearController):
-        raise ValueError("The agent has memory or is not linear, so no gains act as it does.")
-    if (gains := controller.unclipped_gains) is None:
-        raise ValueError(
-            "The agent was trained under a wrapper that adds an offset to its actions, so no gains "
-            "act as it does. Rescale actions to a box that is centred on zero."
-        )
-    return gains
 
 
 def check_export(path: Path | None, overwrite: bool) -> None:
@@ -132,21 +119,18 @@ def show_average_cost(system: JumpSystem, gains: Array) -> Results:
 
 def show_average_score(system: JumpSystem, policy: Any) -> Results:
     """`show_score` where every total cost is infinite, so that average costs are compared."""
-    controller, best = as_controller(policy, system), mjls_gym.solve(system).average_cost
-    if not isinstance(controller, LinearController) or controller.action_map.clips or not best:
+    if (score := average_score(system, policy)) is None:
         return show_score(system, policy)  # It says why there is no gap.
-    gains = gains_of(policy, system)
-    average = mjls_gym.average_cost(system, gains)
-    gap, diverged = max(100 * (average / best - 1), 0.0), math.isinf(average)
-    unstable = "infinite: the policy does not stabilise"
-    show("average cost", unstable if diverged else f"{average:.10g} per step")
-    show("optimal average", f"{best:.10g} per step ({mjls_gym.solve(system).reference})")
-    show("gap", f"{_percent(gap)} (exact)")
+    diverged, unstable = math.isinf(score.cost), "infinite: the policy does not stabilise"
+    show("average cost", unstable if diverged else f"{score.cost:.10g} per step")
+    show("optimal average", f"{score.optimal_cost:.10g} per step ({score.reference})")
+    show("gap", f"{_percent(score.gap_percent)} (exact)")
     return {
-        **{"cost": math.inf, "average_cost": average, "optimal_average_cost": best},
-        **{"gap_percent": gap, "diverged": diverged, "exact": True},
-        **show_stability(system, gains),
-        **{"gains": gains, "P": value_matrices(system, gains)},
+        **{"cost": math.inf, "average_cost": score.cost},
+        **{"optimal_average_cost": score.optimal_cost, "gap_percent": score.gap_percent},
+        **{"diverged": diverged, "exact": True},
+        **show_stability(system, score.gains),
+        **{"gains": score.gains, "P": value_matrices(system, score.gains)},
     }
 
 

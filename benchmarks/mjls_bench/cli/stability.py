@@ -40,8 +40,8 @@ def stability(
     continuous time, which is judged exactly; with a period, the sampled loop is judged too.
     """
     from mjls_agents import load_policy
-    from mjls_bench.cli.controllers import gains_of
     from mjls_bench.reporting.text import one_line
+    from mjls_gym.controllers.conversion import gains_of
     from mjls_gym.stability import judge
 
     options = {

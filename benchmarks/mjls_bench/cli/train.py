@@ -65,6 +65,7 @@ def train(
     from mjls_bench.sweeps.problems import open_problem
     from mjls_gym.arrays import count
     from mjls_gym.atomic import check_writable
+    from mjls_gym.controllers.conversion import gains_of
     from mjls_gym.evaluation.scoring import check_gap_is_defined
 
     if agent not in OUR_AGENTS and (agent in AGENTS or ":" in agent):
@@ -85,12 +86,12 @@ def train(
     problem = open_problem(env, **keywords)
     system = problem.system
     if isinstance(start := chosen.settings.get("initial_gains"), str):
-        chosen.settings["initial_gains"] = controllers.gains_of(load_policy(start, system), system)
+        chosen.settings["initial_gains"] = gains_of(load_policy(start, system), system)
     adapter = make_adapter(chosen.factory, chosen.settings, problem.env_id, problem.keywords)
     try:
         learner = adapter.build(seed)
-    except TypeError as error:
-        raise ValueError(f"--set: {str(error).split('() ')[-1]}.") from error
+    except TypeError as error:  # Gymnasium's answer to a max_episode_steps that is no integer.
+        raise ValueError(f"--set: {error}.") from error
     has_gains = hasattr(learner, "gains")
     if export and not has_gains:
         raise ValueError(f"{agent} acts through a filter, and has no gains: leave out --export.")

@@ -70,6 +70,6 @@ def open_problem(id_or_path: StrPath, /, **keywords: Any) -> OpenProblem:
     try:
         return OpenProblem(env_id, keywords, gym.make(env_id, **keywords), report)
     except (TypeError, AssertionError, gym.error.Error) as error:
-        # Gymnasium adds the environment's whole specification, and Python the function's name.
-        reason = str(error).split(" was raised from")[0].split("() ")[-1]
+        # Gymnasium raises a TypeError anew, with the environment's whole specification added.
+        reason = error.__context__ if isinstance(error.__context__, TypeError) else error
         raise ValueError(f"{os.fspath(id_or_path)}: {reason}.") from error

@@ -1,0 +1,33 @@
+"""How large a policy's actions get."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mjls_gym.arrays import times_mode
+from mjls_gym.controllers import as_controller
+from mjls_gym.simulation.stepping import Stepper
+from mjls_gym.system import JumpSystem
+
+
+def largest_action(system: JumpSystem, policy: Any, episodes: int, horizon: int) -> float:
+    """The largest |uᵢ| in episodes from a fixed seed, up to the first step on which one diverges.
+
+    `policy` is whatever `evaluate` takes, or gains for each step of a finite horizon.
+    """
+    by_step = isinstance(policy, np.ndarray) and policy.ndim == 4
+    controller = as_controller(policy[0] if by_step else policy, system)
+    rng, stepper, largest = np.random.default_rng(0), Stepper(system, episodes), 0.0
+    stepper.start(rng)
+    controller.start(episodes)
+    for t in range(min(len(policy), horizon) if by_step else horizon):
+        if by_step:
+            actions = -times_mode(policy[t], stepper.modes, stepper.x)
+        else:
+            actions = controller.act({"x": stepper.outputs.copy(), "mode": stepper.reports.copy()})
+        largest = max(largest, float(abs(actions).max()))
+        if stepper.step(actions, rng):
+            break
+    return largest
