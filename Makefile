@@ -3,18 +3,22 @@ BIN := .venv/bin
 # Test processes each take a core, so their libraries should not start threads of their own.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: run test lint test-oldest
+.PHONY: run test lint docs test-oldest
 
 run: .venv/installed
 	$(BIN)/mjls compare benchmarks/quick.toml
 
-test: lint
+test: lint docs
 	$(ONE_THREAD) $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual as a site, in site/. A broken link or anchor is an error.
+docs: .venv/installed
+	$(BIN)/mkdocs build
 
 # The tests on the oldest Gymnasium that we allow, laid over the usual environment.
 test-oldest: .venv/installed
