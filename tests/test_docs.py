@@ -25,21 +25,32 @@ def commands(page, language, prompt=""):
     return [shlex.split(line, comments=True)[1:] for line in wanted]
 
 
+def outputs(page):
+    """The lines shown below each `$ mjls`. They may be an excerpt, with "..." for any text."""
+    text = "".join(blocks(page, "console")).replace("\\\n", " ")
+    below = re.findall(r"^\$ mjls .*\n((?:(?!\$ ).*\n)*)", text, re.M)
+    return [[" ".join(line.split()) for line in lines.splitlines()] for lines in below]
+
+
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if blocks(page, "python") or commands(page, "console", "$ ")],
     ids=lambda page: page.name,
 )
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     namespace = {"__name__": "example"}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), namespace)
-    for arguments in commands(page, "console", "$ "):
+    for arguments, shown in zip(commands(page, "console", "$ "), outputs(page), strict=True):
+        capsys.readouterr()
         with pytest.raises(SystemExit) as stop:
             main(arguments)
         assert not stop.value.code, arguments
+        printed = " ".join(capsys.readouterr().out.split())
+        for line in shown:
+            assert re.search(".*".join(map(re.escape, line.split("..."))), printed), (line, printed)
 
 
 def test_long_commands_parse():
