@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from mjls_gym.arrays import Array
 from mjls_gym.simulation.episodes import Episodes
@@ -31,7 +32,7 @@ class Moments(NamedTuple):
 
 
 def moments(episodes: Episodes, modes: int, weights: Array, psi: Array) -> Moments:
-    """The `Moments` of a chunk, for time weights (T,) and advantages Ψ (T, N)."""
+    """The `Moments` of a chunk, for time weights w ≥ 0 (T,) and advantages Ψ (T, N)."""
     states, draws, labels = episodes.states, episodes.draws, episodes.modes
     horizon, _, k = draws.shape
     d, dtype = states.shape[2], states.dtype
@@ -47,12 +48,21 @@ def moments(episodes: Episodes, modes: int, weights: Array, psi: Array) -> Momen
         sizes = simd.size_arguments(modes, d, k, steps=psi.size)
         spread = sum_lanes(states, draws, labels, weights, psi, sums, visits, sizes)
     else:
-        states, draws = np.ascontiguousarray(states), np.ascontiguousarray(draws)
         columns = tiles.padded_width(d + k, dtype.itemsize)
-        scratch = [(BLOCK_STEPS + tiles.ROWS, d), (BLOCK_STEPS, columns), (tiles.ROWS, columns)]
-        left, right, out = (aligned(shape, dtype) for shape in scratch)
-        spread = sum_rows(states, draws, labels, weights, psi, sums, visits, left, right, out)
-    return Moments(sums[:, :, :d], sums[:, :, d:].swapaxes(1, 2), spread, visits)
+        sums = aligned((modes, d, columns), float)
+        blocks = aligned((modes, BLOCK_STEPS + 1, columns), dtype)
+        states, draws = _whole_rows(states), _whole_rows(draws)
+        spread = sum_rows(states, draws, labels, weights, psi, sums, visits, blocks, k)
+    return Moments(sums[:, :, :d], sums[:, :, d : d + k].swapaxes(1, 2), spread, visits)
+
+
+def _whole_rows(array: Array) -> Array:
+    """A C-contiguous array whose rows begin with those of `array`; a copy only if need be."""
+    steps, count, size = array.shape
+    stride, item = array.strides[1], array.itemsize
+    if stride >= size * item and array.strides == (count * stride, stride, item):
+        return as_strided(array, (steps, count, stride // item))
+    return np.ascontiguousarray(array)
 
 
 @np.errstate(over="ignore", invalid="ignore")

@@ -8,6 +8,8 @@ u = -K(Cx + Fv) is a gain on the state with further sources of noise.
 from __future__ import annotations
 
 import math
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -21,8 +23,8 @@ from mjls_gym.simulation.sensors import Sensors
 from mjls_gym.simulation.workspace import Workspace, aligned
 from mjls_gym.system import JumpSystem
 
-# The closed loop as the kernels take it: their `maps` and `weights`.
-Loop = tuple[Array, Array]
+# The closed loop as the kernels take it: their `maps` and `weights`, and any `edges`.
+Loop = tuple[Array, ...]
 # The loops of all pairs of a report and a mode may hold this many numbers: 256 MiB in float64.
 _MOST_PAIR_NUMBERS = 2**25
 
@@ -97,17 +99,16 @@ class Simulator:
         with np.errstate(over="ignore"):  # Gains past float32 show as a divergence.
             if self.lanes:
                 return maps.astype(dtype), self._weights.astype(dtype)
-            columns = tiles.padded_width(outputs, np.dtype(dtype).itemsize)
-            transposed = aligned((n, maps.shape[2], columns), dtype)
-            transposed[:, :, :outputs] = maps.swapaxes(1, 2)
-        return transposed, np.pad(self._weights, [(0, 0), (0, columns - outputs)]).astype(dtype)
+            return _in_panels(maps, self._weights, d, k, np.dtype(dtype))
 
     def sample(
         self, loop: Loop, count: int, horizon: int, rng: np.random.Generator, workspace: Workspace
     ) -> Episodes:
         """`count` new episodes, which live in `workspace`."""
         starts = self._starts.states(count, rng)
-        generator_state = random_numbers.new_state(rng)
+        seeded = random_numbers.new_state(rng)
+        generator_state = workspace.array("generator", seeded.shape, seeded.dtype)  # It is aligned.
+        generator_state[:] = seeded
 
         # A delayed report needs the mode before the start, and the last output needs its noise.
         kind = self._system.sensor_kind
@@ -144,24 +145,26 @@ class Simulator:
         """The episodes of the true state, along the kernels' `modes`."""
         horizon, count, _ = normals.shape
         n, d, k = len(self._pair_modes), self._system.n_states, self._system.n_inputs
-        dtype = loop[0].dtype
+        maps, weights, dtype = loop[0], loop[1], loop[0].dtype
 
         def buffer(name: str, steps: int, size: int) -> Array:
             flat = workspace.array(name, (steps * count * size,), dtype)
             return self._time_first(flat, steps, count)
 
-        states, actions = buffer("states", horizon + 1, d), buffer("actions", horizon, k)
         costs = buffer("costs", horizon, 1)[:, :, 0]
-        states[0] = starts
         if self.lanes:
+            states, actions = buffer("states", horizon + 1, d), buffer("actions", horizon, k)
+            states[0] = starts
             x, u = states.swapaxes(1, 2), actions.swapaxes(1, 2)
             draws = np.ascontiguousarray(normals.swapaxes(1, 2), dtype)
-            sizes = simd.size_arguments(n, d, k, self._sources, loop[0].shape[1], steps=costs.size)
-            squared_norm = roll_lanes(*loop, modes, draws, x, u, costs, sizes)
+            sizes = simd.size_arguments(n, d, k, self._sources, maps.shape[1], steps=costs.size)
+            squared_norm = roll_lanes(maps, weights, modes, draws, x, u, costs, sizes)
         else:
-            scratch = [aligned((tiles.ROWS, width), dtype) for width in loop[0].shape[1:]]
+            records = buffer("records", horizon + 1, tiles.padded_width(d + k, dtype.itemsize))
+            states, actions = records[:, :, :d], records[1:, :, d : d + k]
+            states[0], records[0, :, d:] = starts, 0
             normals = np.ascontiguousarray(normals, dtype)
-            squared_norm = roll_rows(*loop, modes, normals, states, actions, costs, *scratch)
+            squared_norm = roll_rows(maps, weights, loop[2], modes, normals, records, costs, d)
         record = states, modes, actions, normals[:, :, :k], costs
         if math.sqrt(squared_norm) <= self._limit:  # Then no state can have passed the limit.
             lengths = np.full(count, horizon)
@@ -173,6 +176,21 @@ class Simulator:
         if self.lanes:
             return flat.reshape(steps, -1, count).swapaxes(1, 2)
         return flat.reshape(steps, count, -1)
+
+
+def _in_panels(maps: Array, weights: Array, d: int, k: int, dtype: np.dtype[Any]) -> Loop:
+    """The `maps`, `weights` and `edges` of `roll_rows`, from the first two of `roll_lanes`."""
+    n, outputs, depth = maps.shape
+    recorded, columns = (tiles.padded_width(size, dtype.itemsize) for size in (d + k, outputs))
+    edges = [0, *tiles.panel_edges(0, recorded, dtype.itemsize)]
+    edges += tiles.panel_edges(recorded, columns, dtype.itemsize)
+    panels = aligned((n, columns * depth), dtype)
+    for start, stop in pairwise(edges):
+        panel = panels[:, start * depth : stop * depth].reshape(n, depth, stop - start)
+        panel[:, :, : outputs - start] = maps[:, start:stop].swapaxes(1, 2)
+    rows = aligned((n, 3, columns), dtype)
+    rows[:, 0, :d], rows[:, 1, :outputs], rows[:, 2, :d] = weights[:, :d], weights[:, d:], 1
+    return panels, rows, np.array(edges)
 
 
 def _possible_pairs(system: JumpSystem) -> Array:

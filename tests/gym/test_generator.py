@@ -55,7 +55,7 @@ def test_uniforms_have_the_right_law():
     assert stats.kstest(out, "uniform").pvalue > 1e-3
 
 
-@pytest.mark.parametrize("n", [1, 2, 4, 5, 37])
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 37])
 def test_mode_paths_equal_plain_numpy_on_the_same_numbers(n):
     rng = np.random.default_rng(n)
     transition = rng.dirichlet(np.ones(n), n) * (rng.random((n, n)) < 0.5) + 0.1 * np.eye(n)

@@ -54,6 +54,8 @@ def assert_same(found, expected, tolerance):
 )
 @example(sizes=(2, 3, 1), count=33, general=True, dtype="float32")
 @example(sizes=(2, 3, 1), count=64, general=False, dtype="float64")
+@example(sizes=(3, 12, 3), count=70, general=True, dtype="float64")  # The episodes keep time.
+@example(sizes=(3, 12, 3), count=64, general=False, dtype="float32")
 @example(sizes=(3, 100, 20), count=20, general=False, dtype="float32")
 @example(sizes=(30, 30, 6), count=9, general=True, dtype="float64")
 def test_kernels_equal_plain_numpy_on_the_same_numbers(sizes, count, general, dtype):

@@ -6,6 +6,7 @@ draw)ᵀ to `sums[mode]` and (Σ w, Σ w²) to `visits[:, mode]`, and return Σ 
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,12 @@ from mjls_gym.arrays import Array
 from mjls_gym.simulation.kernels import simd, tiles
 from mjls_gym.simulation.kernels.jit import inner_kernel, kernel
 from mjls_gym.simulation.kernels.rollouts import prefers_lanes
-from mjls_gym.simulation.kernels.simd import element, fma, load, store, where_equal, width
+from mjls_gym.simulation.kernels.simd import WIDEST, element, fma, load, store, where_equal, width
 
 # Steps that one product sums in the episodes' own precision, before float64 takes over.
 BLOCK_STEPS = 64
-# `sum_rows` sorts a slab of time steps at once: short enough to stay in the processor's cache, and
-# long enough to fill this many blocks of an average mode.
-_BLOCKS_PER_SLAB = 6
-# Sums larger than this do not stay in that cache, so they are better gone through only once.
-_CACHED_SUMS_BYTES = 2**20
+# States are prefetched this many steps ahead, which takes about as long as a read from memory.
+_STEPS_AHEAD = 32
 
 
 def sums_in_lanes(n: int, d: int, k: int) -> bool:
@@ -96,76 +94,86 @@ def sum_lanes(
 @kernel
 def sum_rows(
     states: Array, draws: Array, modes: Array, weights: Array, psi: Array, sums: Array,
-    visits: Array, left: Array, right: Array, out: Array,
+    visits: Array, blocks: Array, k: int,
 ) -> float:  # fmt: skip
-    """For the rest. A state is a row, and steps sorted by mode make each sum a matrix product."""
-    horizon, count, k = draws.shape
-    n, d, _ = sums.shape
+    """For the rest. A step's x and draw begin its rows of `states` and `draws`.
+
+    Each step adds the row √w (x, Ψ draw) to its mode's block, and a full block times its own
+    transpose gives the sums of its steps. So the episodes are read once, and in order.
+
+    Rows of `sums` and `blocks` are padded to whole registers, and a block has a row to spare.
+    Whole registers are stored, since storing part of one is slow on many processors.
+    """
+    horizon, count = psi.shape
+    n, d, columns = sums.shape
+    state_stride, draw_stride, block_rows = states.shape[2], draws.shape[2], blocks.shape[1]
     zero = simd.zeros(states, 1)
-    sums_are_cached = sums.nbytes <= _CACHED_SUMS_BYTES
-    slab = -(-_BLOCKS_PER_SLAB * BLOCK_STEPS * n // count) if sums_are_cached else horizon
-    order = np.empty((slab * count, 2), np.int64)
+    steps, steps_before = np.zeros(n, np.int64), np.zeros(n, np.int64)
     sigma_score = 0.0
-    for start in range(0, horizon, slab):
-        ends = _sort_by_mode(modes, start, min(start + slab, horizon), n, order)
+    for t in range(horizon):
+        w = weights[t]
+        root, squares, advantages = math.sqrt(w), zero, 0.0
+        for step in range(t * count, (t + 1) * count):
+            m, advantage = element(modes, step), element(psi, step)
+            if m < 0:  # The step was not recorded.
+                continue
+            filled = element(steps, m) % BLOCK_STEPS
+            steps.flat[m] += 1
+            row = (m * block_rows + filled) * columns
+            for j in range(0, d, width(zero)):
+                x = load(states, step * state_stride + j, d - j, zero)
+                store(blocks, row + j, width(zero), simd.times(root, x))
+                simd.prefetch(states, (step + _STEPS_AHEAD) * state_stride + j, zero)
+            for j in range(0, k, width(zero)):
+                draw = load(draws, step * draw_stride + j, k - j, zero)
+                score = simd.times(advantage, draw)
+                store(blocks, row + d + j, width(zero), simd.times(root, score))
+                squares = fma(score, draw, squares)
+            advantages += advantage
+            if filled + 1 == BLOCK_STEPS:
+                _add_block(blocks[m], filled + 1, sums[m])
+        sigma_score += w * (simd.lane_sum(squares) - k * advantages)
         for m in range(n):
-            for first in range(ends[m], ends[m + 1], BLOCK_STEPS):
-                depth = min(BLOCK_STEPS, ends[m + 1] - first)
-                squares = zero
-                advantages = weight = weight_squared = 0.0
-                for p in range(depth):
-                    step, w = order[first + p, 0], weights[order[first + p, 1]]
-                    score, row = w * element(psi, step), p * right.shape[1]
-                    tiles.copy(left, p * d, states, step * d, d)
-                    tiles.copy_scaled(right, row, states, step * d, d, w)
-                    for j in range(0, k, width(zero)):
-                        draw = load(draws, step * k + j, k - j, zero)
-                        store(right, row + d + j, k - j, simd.times(score, draw))
-                        squares = fma(simd.times(score, draw), draw, squares)
-                    advantages += score
-                    weight += w
-                    weight_squared += w * w
-                sigma_score += simd.lane_sum(squares) - k * advantages
-                visits[0, m] += weight
-                visits[1, m] += weight_squared
-                prefetched = int(first + depth)
-                for i in range(0, d, tiles.ROWS):
-                    # The next block's rows lie all over memory: prefetch a part with each tile.
-                    goal = min(first + depth + BLOCK_STEPS * (i + tiles.ROWS) // d, ends[n])
-                    for q in range(prefetched, goal):
-                        tiles.prefetch_range(states, order[q, 0] * d, d)
-                        tiles.prefetch_range(draws, order[q, 0] * k, k)
-                        simd.prefetch(psi, order[q, 0])
-                    prefetched = int(goal)
-                    rows, column = min(tiles.ROWS, d - i), i - i % width(zero)
-                    tiles.multiply(left, (i, 1, d), right, depth, out, column, rows, right)
-                    _add_rows(sums, m * d + i, out, rows, column)
+            visits[0, m] += w * (steps[m] - steps_before[m])
+            visits[1, m] += w * w * (steps[m] - steps_before[m])
+            steps_before[m] = steps[m]
+    for m in range(n):
+        _add_block(blocks[m], steps[m] % BLOCK_STEPS, sums[m])
     _fill_lower_triangle(sums)
     return sigma_score
 
 
 @kernel
-def _sort_by_mode(modes: Array, start: int, stop: int, n: int, order: Array) -> Array:
-    """Put (step, time) pairs in `order`, mode m's from place ends[m] to ends[m + 1]."""
-    count = modes.shape[1]
-    sizes = np.zeros(n + 1, np.int64)  # The steps that were not recorded, of mode -1, come first.
-    for step in range(start * count, stop * count):
-        sizes[element(modes, step) + 1] += 1
-    ends = np.cumsum(sizes) - sizes
-    for t in range(start, stop):
-        for step in range(t * count, (t + 1) * count):
-            slot = element(modes, step) + 1
-            order[ends[slot], 0], order[ends[slot], 1] = step, t
-            ends[slot] += 1
-    return ends
+def _add_block(block: Array, steps: int, sums: Array) -> None:
+    """Add the upper triangle of blockᵀ block, over its first `steps` rows, to `sums`."""
+    d, columns = sums.shape
+    wide, double = simd.zeros(block, WIDEST), simd.zeros(block, 2)
+    single = simd.zeros(block, 1)
+    for row in range(0, d, tiles.ROWS):
+        column = row - row % width(single)
+        while column < columns:
+            if columns - column >= width(wide):
+                column = _add_tile(block, steps, sums, row, column, wide)
+            elif columns - column >= width(double):
+                column = _add_tile(block, steps, sums, row, column, double)
+            else:
+                column = _add_tile(block, steps, sums, row, column, single)
 
 
 @inner_kernel
-def _add_rows(sums: Array, row: int, tile: Array, rows: int, column: int) -> None:
-    """Add a tile to the rows of `sums` from `row` on, in float64."""
-    zero, columns = simd.zeros(sums, 1), sums.shape[-1]
-    for r in range(rows):
-        for j in range(column, columns, width(zero)):
-            offset, remaining = (row + r) * columns + j, columns - j
-            addend = load(tile, r * tile.shape[1] + j, remaining, zero)
-            store(sums, offset, remaining, fma(1, addend, load(sums, offset, remaining, zero)))
+def _add_tile(block: Array, steps: int, sums: Array, row: int, column: int, zero: Any) -> int:
+    """`_add_block` for the tile at (row, column), as wide as `zero`. Returns the next column."""
+    d, columns = sums.shape
+    rows, lanes = min(tiles.ROWS, d - row), width(zero)
+    for r in range(tiles.ROWS):
+        simd.prefetch(sums, (row + r) * columns + column, zero)
+    tile = zero, zero, zero, zero, zero, zero
+    left_rows = row, row + 1, row + 2, row + 3, row + 4, row + 5
+    tile = tiles.add_product(
+        tile, rows, steps, block, left_rows, (1, columns), block, column, columns, lanes
+    )
+    for r in range(tiles.ROWS):
+        if r < rows:
+            entry, addend = (row + r) * columns + column, simd.converted(tile[r], sums)
+            store(sums, entry, lanes, fma(1, addend, load(sums, entry, lanes, addend)))
+    return int(column + lanes)

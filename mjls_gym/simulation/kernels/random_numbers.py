@@ -17,7 +17,7 @@ from mjls_gym.simulation.kernels.jit import fused_kernel, kernel
 
 STREAMS = 128  # Enough for a vectorised loop at any register width. A seed's numbers depend on it.
 # Up to this many modes, trying every threshold on all episodes at once is faster than a search.
-_FEW_MODES = 4
+_FEW_MODES = 3
 
 _BITS_OF_ONE = np.uint64(0x3FF0000000000000)
 _BITS_OF_ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
@@ -86,16 +86,20 @@ def fill_uniform(state: Array, out: Array) -> None:
 @fused_kernel
 def fill_normal(state: Array, out: Array) -> None:
     """Fill `out`, whose size is a multiple of 2 · `STREAMS`, with standard normal numbers."""
-    radii = np.empty(STREAMS)
+    logs, words = np.empty(STREAMS), np.empty(STREAMS, np.uint64)
     for start in range(0, out.size, 2 * STREAMS):
         block = out[start:]
+        # The processor overlaps the turns of three short loops better than those of a long one.
         for stream in range(STREAMS):
-            radii[stream] = math.sqrt(-2.0 * _log(1.0 - _to_uniform(next_word(state, stream))))
+            logs[stream] = 1.0 - _to_uniform(next_word(state, stream))
+            words[stream] = next_word(state, stream)
+        for stream in range(STREAMS):
+            logs[stream] = _log(logs[stream])
         for stream in range(STREAMS):
             # The top 52 bits give an angle within ±45°. The next two add a half and a quarter turn.
-            word = next_word(state, stream)
+            word, radius = words[stream], math.sqrt(-2.0 * logs[stream])
             angle = (_to_uniform(word) - 0.5) * (math.pi / 2)
-            radius = -radii[stream] if word & np.uint64(1 << 11) else radii[stream]
+            radius = -radius if word & np.uint64(1 << 11) else radius
             x, y = radius * _series(_COSINE, angle), radius * angle * _series(_SINE, angle)
             quarter_turn = word & np.uint64(1 << 10)
             block[stream] = -y if quarter_turn else x
@@ -111,30 +115,25 @@ def fill_modes(state: Array, thresholds: Array, modes: Array) -> None:
     """
     count, n = modes.shape[1], len(thresholds)
     uniforms = np.empty(-(-count // STREAMS) * STREAMS)
-    # The guide table of Chen and Asau: where a search for a number in [i / n, (i + 1) / n) may
-    # start. The margin of 1e-9 keeps round-off from placing that past the answer.
-    guide = np.empty((n, n), np.int32)
-    for mode in range(n):
-        j = 0
-        for i in range(n):
-            while j < n - 1 and thresholds[mode, j] < (i - 1e-9) / n:
-                j += 1
-            guide[mode, i] = j
     for t in range(1, len(modes)):
         fill_uniform(state, uniforms)
         now, following = modes[t - 1], modes[t]
+        following[:] = 0
         if n <= _FEW_MODES:
-            following[:] = 0
             for mode in range(n):
-                for threshold in thresholds[mode]:
+                for j in range(n - 1):
+                    threshold = thresholds[mode, j]
                     for i in range(count):
                         following[i] += (now[i] == mode) & (uniforms[i] >= threshold)
         else:
-            for i in range(count):
-                j = guide[now[i], int(uniforms[i] * n)]
-                while j < n - 1 and uniforms[i] >= thresholds[now[i], j]:
-                    j += 1
-                following[i] = j
+            # A bisection for all episodes at once has no branch for the processor to mispredict.
+            candidates = n
+            while candidates > 1:
+                half = candidates // 2
+                for i in range(count):
+                    threshold = thresholds[np.uint32(now[i]), np.uint32(following[i] + half - 1)]
+                    following[i] += half * (uniforms[i] >= threshold)
+                candidates -= half
 
 
 @kernel

@@ -8,6 +8,7 @@ a cost overflowed. There are n modes, d states and k inputs, and N episodes of T
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,14 @@ import numpy as np
 from mjls_gym.arrays import Array
 from mjls_gym.simulation.kernels import simd, tiles
 from mjls_gym.simulation.kernels.jit import inner_kernel, kernel
-from mjls_gym.simulation.kernels.simd import element, fma, load, store, where_equal, width
+from mjls_gym.simulation.kernels.simd import WIDEST, element, fma, load, store, where_equal, width
 
 # Roughly the multiply-adds of a step in all modes, beyond which sorting by mode is faster.
 _MOST_LANE_PRODUCTS = 400
+# Episodes keep time if one time step fills this many tiles of an average mode.
+_TILES_TO_KEEP_TIME = 2
+# Entries left unused after each queue, without which all queues would share a few cache sets.
+_QUEUE_GAP = 8
 
 
 def prefers_lanes(modes: int, states: int, inputs: int) -> bool:
@@ -87,99 +92,137 @@ def _select(mode: Any, n: int, table: Array, column: int, columns: int, chosen: 
     return chosen
 
 
-@inner_kernel
-def _add_squares(weights: Array, row: int, values: Array, start: int, count: int, sums: Any) -> Any:
-    """`sums` plus weights[row + i] · values[start + i]² for i < `count`, spread over the lanes."""
-    for i in range(0, count, width(sums)):
-        value = load(values, start + i, count - i, sums)
-        sums = fma(load(weights, row + i, count - i, sums), simd.times(value, value), sums)
-    return sums
-
-
 @kernel
 def roll_rows(
-    maps: Array, weights: Array, modes: Array, normals: Array, states: Array, actions: Array,
-    costs: Array, inputs: Array, outputs: Array,
+    maps: Array, weights: Array, edges: Array, modes: Array, normals: Array, records: Array,
+    costs: Array, d: int,
 ) -> float:  # fmt: skip
-    """For all other systems. A state is a row, as in `states` (T + 1, N, states).
+    """For all other systems. A step reads one row of `records`, (T + 1, N, width), and writes one.
 
-    `maps` is transposed and padded; `inputs` and `outputs` are scratch rows for one product.
+    A row holds a state and the action that led to it, and is padded to whole registers. Each map
+    is transposed, and cut at `edges` into panels a tile wide that lie one after another. One edge
+    is the end of a row. `weights[mode]` has those of x, those of (x', u, y), and ones for x'.
 
-    Episodes queue by mode, and each product takes a tile of them through one step. They need not
-    keep time with each other, so a queue can wait until it fills a tile, and those that stay in
-    their mode go again while its matrix is in the cache.
+    Episodes queue by mode, and each product takes a tile of them through one step. With few modes
+    all episodes finish a time step before any begins the next, so memory is gone through in order.
+    With many that would leave tiles half empty, so the episodes do not keep time: a queue waits
+    until it fills a tile, and those that stay in their mode go again while its matrix is cached.
     """
-    n, depth, columns = maps.shape
-    _, count, k = actions.shape
-    d, sources = states.shape[2], normals.shape[2]
-    squared_norm = zero = simd.zeros(states, 1)
-    tile = np.empty(tiles.ROWS, np.int64)
-    # A mode's queue is a ring buffer with `queued[mode]` entries from `head[mode]` on. An entry is
-    # an episode's next step, numbered t · N + episode, so the step after it is N higher.
-    queues = np.empty((n, count), np.int64)
-    head, queued = np.zeros(n, np.int64), np.zeros(n, np.int64)
-    for episode in range(count):
-        _enqueue(queues, head, queued, modes[0, episode], episode)
-    upcoming = _next_mode(queued, 0)
-    while True:
-        m = upcoming if queued[upcoming] else _next_mode(queued, upcoming)
-        if not queued[m]:
-            return float(simd.lane_sum(squared_norm))
-        # The mode to follow m is chosen now, as if m's queue were empty, to prefetch its matrix.
-        rows, queued[m] = queued[m], 0
-        upcoming = _next_mode(queued, m)
-        queued[m] = rows
-        matrix, next_matrix, offset = maps[m], maps[upcoming], m * (d + columns)
-        while True:
-            rows = tiles.ROWS if queued[m] >= tiles.ROWS else min(queued[m], tiles.HALF_ROWS)
-            queued[m] -= rows
-            for r in range(rows):
-                tile[r] = step = queues[m, head[m]]
-                head[m] = head[m] + 1 if head[m] + 1 < count else 0
-                tiles.prefetch_range(states, step * d, d)
-                tiles.prefetch_range(normals, step * sources, sources)
-            for r in range(rows):
-                step = tile[r]
-                tiles.copy(inputs, r * depth, states, step * d, d)
-                tiles.copy(inputs, r * depth + d, normals, step * sources, sources)
-                tiles.prefetch_range(states, (step + count) * d, d)
-                tiles.prefetch_range(normals, (step + count) * sources, sources)
-                tiles.prefetch_range(actions, step * k, k)
-                simd.prefetch(costs, step)
-                simd.prefetch(modes, step + count)
-            tiles.multiply(inputs, (0, depth, 1), matrix, depth, outputs, 0, rows, next_matrix)
-            for r in range(rows):
-                step, row = tile[r], r * columns
-                tiles.copy(states, (step + count) * d, outputs, row, d)
-                tiles.copy(actions, step * k, outputs, row + d, k)
-                for i in range(0, d, width(zero)):
-                    value = load(outputs, row + i, d - i, zero)
-                    squared_norm = fma(value, value, squared_norm)
-                cost = _add_squares(weights, offset, inputs, r * depth, d, zero)
-                cost = _add_squares(weights, offset + 2 * d, outputs, row + d, columns - d, cost)
-                costs.flat[step] = stage_cost = simd.lane_sum(cost)
-                squared_norm = fma(stage_cost, zero, squared_norm)  # NaN if the cost is infinite.
-                if step + count < costs.size:
-                    _enqueue(queues, head, queued, element(modes, step + count), step + count)
-            if queued[m] < tiles.HALF_ROWS:
-                break
+    n, count = len(maps), costs.shape[1]
+    wide, double = simd.zeros(records, WIDEST), simd.zeros(records, 2)
+    single = simd.zeros(records, 1)
+    # A mode's queue is a ring buffer, which `added[mode]` entries have joined and `taken[mode]`
+    # have left. An entry is an episode's next step, numbered t · N + episode.
+    queues = np.empty((n, (1 << math.ceil(math.log2(count))) + _QUEUE_GAP), np.int64)
+    added, taken = np.zeros(n, np.int64), np.zeros(n, np.int64)
+    stage_costs, squared_norm = np.empty(tiles.ROWS, costs.dtype), 0.0
+    span = count if count >= _TILES_TO_KEEP_TIME * tiles.ROWS * n else costs.size
+    for start in range(0, costs.size, span):
+        for step in range(start, start + count):
+            _enqueue(queues, added, element(modes, step), step)
+        m = _next_mode(added, taken, 0)
+        while added[m] > taken[m]:
+            # The mode to follow is chosen now, as if m's queue were empty, to prefetch its matrix.
+            head, taken[m] = taken[m], added[m]
+            upcoming = _next_mode(added, taken, m)
+            while True:
+                queued = added[m] - head
+                rows = tiles.ROWS if queued >= tiles.ROWS else min(queued, tiles.HALF_ROWS)
+                steps = _tile_of_steps(queues, m, head, rows)
+                stage_costs[:] = 0
+                tile = maps, weights, normals, records, stage_costs, steps, rows, m, upcoming, d
+                for panel in range(len(edges) - 1):
+                    column = element(edges, panel)
+                    lanes = element(edges, panel + 1) - column
+                    if lanes == width(wide):
+                        squared_norm += _step_panel(*tile, column, wide)
+                    elif lanes == width(double):
+                        squared_norm += _step_panel(*tile, column, double)
+                    else:
+                        squared_norm += _step_panel(*tile, column, single)
+                for r in range(rows):
+                    step = element(queues, _place(queues, m, head + r))
+                    costs.flat[step] = cost = element(stage_costs, r)
+                    if not cost < math.inf:
+                        squared_norm = math.nan
+                    simd.prefetch(normals, (step + count) * normals.shape[2], wide)
+                    if step + count < start + span:
+                        simd.prefetch(costs, step + count, single)
+                        simd.prefetch(modes, step + 2 * count, single)
+                        _enqueue(queues, added, element(modes, step + count), step + count)
+                head += rows
+                if added[m] - head < tiles.HALF_ROWS:
+                    break
+            taken[m] = head
+            m = upcoming if added[upcoming] > taken[upcoming] else _next_mode(added, taken, m)
+    return squared_norm
 
 
 @inner_kernel
-def _enqueue(queues: Array, head: Array, queued: Array, mode: int, step: int) -> None:
-    tail, capacity = head[mode] + queued[mode], queues.shape[1]
-    queues[mode, tail if tail < capacity else tail - capacity] = step
-    queued[mode] += 1
+def _step_panel(
+    maps: Array, weights: Array, normals: Array, records: Array, stage_costs: Array,
+    steps: tiles.Rows, rows: int, mode: int, upcoming: int, d: int, column: int, zero: Any,
+) -> float:  # fmt: skip
+    """Work out a tile's outputs in one panel, as wide as `zero`, and add their share of the costs.
+
+    Returns their share of Σ |x'|².
+    """
+    _, count, stride = records.shape
+    lanes, sources, columns = width(zero), normals.shape[2], weights.shape[2]
+    panel, ahead = mode * maps.shape[1] + column * (d + sources), (upcoming - mode) * maps.shape[1]
+    tile = zero, zero, zero, zero, zero, zero
+    tile = tiles.add_product(tile, rows, d, records, steps, (stride, 1), maps, panel, lanes, ahead)
+    tile = tiles.add_product(
+        tile, rows, sources, normals, steps, (sources, 1), maps, panel + d * lanes, lanes, ahead
+    )
+    first, squares = 3 * mode * columns + column, zero
+    for r in range(tiles.ROWS):
+        if r < rows:
+            square = simd.times(tile[r], tile[r])
+            squares = fma(1, square, squares)
+            cost = simd.times(load(weights, first + columns, lanes, zero), square)
+            if column < stride:
+                entry = steps[r] * stride + column
+                x = load(records, entry, lanes, zero)
+                cost = fma(load(weights, first, lanes, zero), simd.times(x, x), cost)
+                store(records, entry + count * stride, lanes, tile[r])
+                simd.prefetch(records, entry + 2 * count * stride, zero)
+            stage_costs[r] += simd.lane_sum(cost)
+    is_state = load(weights, first + 2 * columns, lanes, zero)
+    return float(simd.lane_sum(simd.times(is_state, squares)))
 
 
 @inner_kernel
-def _next_mode(queued: Array, mode: int) -> int:
+def _place(queues: Array, mode: int, entry: int) -> int:
+    """The offset of a queue's entry, counted from its first ever. A ring's size is a power of 2."""
+    return int(mode * queues.shape[1] + (entry & (queues.shape[1] - _QUEUE_GAP - 1)))
+
+
+@inner_kernel
+def _enqueue(queues: Array, added: Array, mode: int, step: int) -> None:
+    queues.flat[_place(queues, mode, element(added, mode))] = step
+    added.flat[mode] += 1
+
+
+@inner_kernel
+def _tile_of_steps(queues: Array, mode: int, head: int, rows: int) -> tiles.Rows:
+    """A queue's `rows` entries from `head` on. The last is repeated to fill a tile."""
+
+    def step(r: int) -> int:
+        return int(element(queues, _place(queues, mode, head + min(r, rows - 1))))
+
+    return step(0), step(1), step(2), step(3), step(4), step(5)
+
+
+@inner_kernel
+def _next_mode(added: Array, taken: Array, mode: int) -> int:
     """The next mode in turn whose queue fills a tile, or else the one with the longest queue."""
-    longest = mode
-    for _ in range(len(queued)):
-        mode = mode + 1 if mode + 1 < len(queued) else 0
-        if queued[mode] >= tiles.ROWS:
+    longest, most = mode, added[mode] - taken[mode]
+    for _ in range(len(added)):
+        mode = mode + 1 if mode + 1 < len(added) else 0
+        queued = element(added, mode) - element(taken, mode)
+        if queued >= tiles.ROWS:
             return mode
-        if queued[mode] > queued[longest]:
-            longest = mode
+        if queued > most:
+            longest, most = mode, queued
     return longest

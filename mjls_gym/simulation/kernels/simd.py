@@ -218,23 +218,30 @@ def element(_: Any, array: Any, offset: Any) -> Any:
 
 
 @_operation
-def line_length(_: Any, array: Any) -> Any:
-    """The elements in a cache line."""
-    return types.int64(array), lambda *_: _INT64(CACHE_LINE_BYTES * 8 // array.dtype.bitwidth)
-
-
-@_operation
-def prefetch(_: Any, array: Any, offset: Any) -> Any:
-    """Start to bring an element's cache line in."""
+def prefetch(_: Any, array: Any, offset: Any, like: Any) -> Any:
+    """Start to bring into the cache as many elements as the vector `like` has lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer, vector = _address(context, builder, signature, values, 1)
+        first = builder.bitcast(pointer, cgutils.voidptr_t)
         read, locality, data_cache = _INT32(0), _INT32(2), _INT32(1)
-        arguments = builder.bitcast(pointer, cgutils.voidptr_t), read, locality, data_cache
-        _llvm(builder, "llvm.prefetch.p0", vector, ir.VoidType(), *arguments)
+        for line in range(0, like.size * array.dtype.bitwidth // 8, CACHE_LINE_BYTES):
+            arguments = builder.gep(first, [_INT64(line)]), read, locality, data_cache
+            _llvm(builder, "llvm.prefetch.p0", vector, ir.VoidType(), *arguments)
         return context.get_dummy_value()
 
-    return types.none(array, types.int64), emit
+    return types.none(array, types.int64, like), emit
+
+
+@_operation
+def converted(_: Any, vector: Any, array: Any) -> Any:
+    """`vector` in the precision of `array`, which is at least its own."""
+    wanted = Vector(array.dtype, vector.size)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fpext(values[0], context.get_value_type(wanted))
+
+    return wanted(vector, array), emit
 
 
 @_operation
