@@ -339,7 +339,7 @@ def finite_loop(system: JumpSystem, gains: ArrayLike, sigma: float = 0.0) -> Clo
     gains = as_gains(system, gains)
     loop = close_loop_or_warn(system, gains)
     if loop is None:
-        raise not_stabilising(discounted_operator(system, gains).radius())
+        raise not_stabilising(bound_radius(discounted_operator(system, gains)).value)
     if np.isinf(loop.cost(sigma)):
         raise ValueError(ENDLESS_NOISE)
     return loop

@@ -194,9 +194,3 @@ class MomentOperator:
             if even and not grown[~known].any():
                 break
         return size
-
-    def radius(self) -> float:
-        """The spectral radius. `radius.bound_radius` also says how far it can be trusted."""
-        from mjls_gym.theory.numerics.radius import bound_radius  # That module builds on this one.
-
-        return bound_radius(self).value

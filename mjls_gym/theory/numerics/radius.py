@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import matrix_balance
+from scipy.linalg.lapack import dgesv
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from mjls_gym.arrays import Array
-from mjls_gym.theory.numerics.linear_solvers import radius_by_squaring, simpler_operators
+from mjls_gym.theory.numerics.doubling import radius_by_squaring
 from mjls_gym.theory.numerics.lyapunov import certify
 from mjls_gym.theory.numerics.moments import (
     MomentOperator,
@@ -124,22 +125,32 @@ def _estimate(operator: MomentOperator) -> Radius:
     M = M / scale[:, None] * scale
     size = float(abs(M).max())
     balanced = MomentOperator(M / size, transition)
+    X = None
     if (M[0] == M).all():
         radius = _largest_eigenvalue(transition) * _largest_eigenvalue(balanced.M[0]) ** 2
     elif balanced.unknowns <= _DENSE_EIGENVALUES:
-        radius = _largest_eigenvalue(balanced.dense())
-    elif np.count_nonzero(transition) == len(transition):  # The modes follow a fixed cycle.
+        radius, X = _dense_eigenpair(balanced)
+    elif np.count_nonzero(transition) > len(transition) and (pair := _arnoldi(balanced)):
+        radius, X = pair
+    else:
+        # Squaring is exact if the modes follow a fixed cycle. It is close where ARPACK fails
+        # because light damping crowds the eigenvalues.
         radius = radius_by_squaring(balanced)
-    elif pair := _arnoldi(balanced):
-        bounds = operator.collatz_wielandt(pair[1] / scale[:, None] / scale)
-        return Radius(pair[0] * size * size, *bounds)
-    else:  # ARPACK fails where light damping crowds the eigenvalues, which these operators fit.
-        radius = max(map(radius_by_squaring, simpler_operators(balanced)))
-    return Radius(radius * size * size, 0.0, np.inf)
+    bounds = (0.0, np.inf) if X is None else operator.collatz_wielandt(X / scale[:, None] / scale)
+    return Radius(radius * size * size, *bounds)
 
 
 def _largest_eigenvalue(matrix: Array) -> float:
     return float(abs(np.linalg.eigvals(matrix)).max())
+
+
+def _dense_eigenpair(operator: MomentOperator) -> tuple[float, Array]:
+    """The dominant eigenvalue, and its eigenvector from one step of inverse iteration."""
+    matrix, (modes, states, _) = operator.dense(), operator.M.shape
+    radius = _largest_eigenvalue(matrix)
+    shifted = radius * (1 + MARGIN) * np.eye(len(matrix)) - matrix
+    start = upper_triangles(diagonal_matrices(np.ones((modes, states)))).ravel()
+    return radius, from_upper_triangles(dgesv(shifted, start)[2], states)
 
 
 def _arnoldi(operator: MomentOperator) -> tuple[float, Array] | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator
 from itertools import islice
 
@@ -9,34 +10,29 @@ import numpy as np
 
 from mjls_gym.arrays import Array
 from mjls_gym.system import JumpSystem
-from mjls_gym.theory.closed_loop import (
-    ClosedLoop,
-    close_loop,
-    discounted_operator,
-    regularised_curvature,
-    stage_weight,
-)
+from mjls_gym.theory.closed_loop import ClosedLoop, close_loop, discounted_operator
 from mjls_gym.theory.numerics.lyapunov import certify
 from mjls_gym.theory.numerics.moments import (
     MomentOperator,
     diagonal_matrices,
     diagonals,
     expected,
-    symmetric,
     transposed,
 )
 from mjls_gym.theory.numerics.radius import MARGIN, bound_radius
+from mjls_gym.theory.optimum.value_iteration import HUGE, Iterate, accelerated, value_iteration
 
-# Steps of value iteration on the user's cost. They bring most systems near their optimum.
+# Plain steps of value iteration on the user's cost. They bring most systems near their optimum.
 _FIRST_STEPS = 12
+# Up to this many unknowns an exact step of policy iteration is so cheap that, from gains that
+# stabilise, it beats accelerated value iteration.
+_SMALL = 200
 # On the neutral cost, the gains are tested once in so many steps, and for at most so many.
 _TEST_EVERY, _MOST_STEPS = 32, 400
 # Gains are tested only if a further step of the horizon raises the value by less than this factor.
 _SETTLING = 1.1
 # Above this many unknowns a Lyapunov solve is so dear that value iteration is given all its steps.
 _LARGE = 20_000
-# Values beyond this, or below its inverse, would overflow when they are multiplied.
-_HUGE = 1e200
 # The search over discounts starts this far below the largest that its gains can bear, and comes
 # closer by this factor whenever it stalls, for at most this many steps.
 _FIRST_GAP, _GAP_FACTOR, _MOST_DISCOUNTS = 1e-2, 100, 500
@@ -67,28 +63,38 @@ class UnstabilisableError(ValueError):
 
 
 def stabilise(system: JumpSystem, neutral: JumpSystem | None = None, phases: int = 1) -> ClosedLoop:
-    """A stable closed loop: close to the optimum where value iteration converges quickly.
+    """A stable closed loop: the optimal one already, where value iteration converges to it.
 
     A lifted system, `phases` steps of which are one of the user's, brings its own `neutral` cost.
     """
     _check_uncontrolled_parts(system, phases)
     gains = np.zeros_like(transposed(system.B))
-    for step, (gains, P, growth) in enumerate(islice(_value_iteration(system), _FIRST_STEPS), 1):
-        if step == _FIRST_STEPS and growth < _SETTLING and (loop := close_loop(system, gains, P)):
+    for guess in _first_guesses(system):
+        gains = guess.gains
+        if guess.growth < _SETTLING and (loop := close_loop(system, gains, guess.P)):
             return loop
     # The user's cost may not see an unstable state, or may see it only after a long time.
     neutral = neutral or with_neutral_cost(system)
     large = discounted_operator(system, gains).unknowns > _LARGE
-    for step, (gains, P, growth) in enumerate(islice(_value_iteration(neutral), _MOST_STEPS), 1):
+    for step, iterate in enumerate(islice(value_iteration(neutral), _MOST_STEPS), 1):
+        gains, growth = iterate.gains, iterate.growth
         if step % _TEST_EVERY == 0:
             if growth >= _SETTLING:
-                if (least := _least_radius(neutral, P)) >= 1 - MARGIN:
+                if (least := _least_radius(neutral, iterate.following)) >= 1 - MARGIN:
                     raise _unstabilisable(least**phases)
             elif loop := close_loop(system, gains):
                 return loop
         if step >= _TEST_EVERY + system.n_states and (growth < _SETTLING or not large):
             break
     return _raise_discount(system, neutral, gains, phases)
+
+
+def _first_guesses(system: JumpSystem) -> Iterator[Iterate]:
+    """The iterates on the user's cost whose gains are worth a test, the cheapest first."""
+    for last in deque(islice(value_iteration(system), _FIRST_STEPS), maxlen=1):
+        if last.operator.unknowns <= _SMALL:
+            yield last
+        yield accelerated(system, last)
 
 
 def _unstabilisable(radius: float) -> UnstabilisableError:
@@ -117,26 +123,6 @@ def _check_uncontrolled_parts(system: JumpSystem, phases: int) -> None:
                 raise _unstabilisable(radius.value**phases)
 
 
-def _value_iteration(system: JumpSystem) -> Iterator[tuple[Array, Array, float]]:
-    """The gains and P of ever longer horizons, and the factor by which P grew, until overflow."""
-    P = system.Q
-    jumps = system.gamma * system.transition
-    while True:
-        with np.errstate(all="ignore"):
-            ahead = expected(jumps, P)
-            through_B = transposed(system.B) @ ahead
-            H = regularised_curvature(system, symmetric(system.R + through_B @ system.B))
-            try:
-                gains = np.linalg.solve(H, transposed(system.N) + through_B @ system.A)
-            except np.linalg.LinAlgError:
-                return
-            before, M = diagonals(P).sum(), system.A - system.B @ gains
-            P = stage_weight(system, gains) + transposed(M) @ ahead @ M
-        if not abs(P).max() < _HUGE:
-            return
-        yield gains, P, float(diagonals(P).sum() / before) if before > 0 else 1.0
-
-
 def with_neutral_cost(system: JumpSystem) -> JumpSystem:
     """The same dynamics, with each state weighed by how hard it is to move, whatever its unit.
 
@@ -153,7 +139,7 @@ def with_neutral_cost(system: JumpSystem) -> JumpSystem:
     price = np.where(diagonals(system.R) > 0, diagonals(system.R), (system.B**2).sum(axis=1))
     push = (system.B**2 / np.where(price > 0, price, 1.0)[:, None]).sum(axis=(0, 2))
     reach = MomentOperator(transposed(A), one).units(push[None] / rates**2)
-    weights = np.divide(1, reach, out=np.zeros_like(reach), where=reach > 1 / _HUGE)
+    weights = np.divide(1, reach, out=np.zeros_like(reach), where=reach > 1 / HUGE)
     spread = MomentOperator(A, one).units(weights / (weights.max() or 1.0))
     Q = np.where(spread > 0, spread, 1.0)[0]
     R = ((Q / rates**2) @ system.B**2).mean(axis=0)
