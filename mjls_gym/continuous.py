@@ -29,7 +29,7 @@ def from_continuous(
     discount_rate: float | None = None,
     **options: Any,
 ) -> JumpSystem:
-    """Sample dx = (Ax + Bu) dt + H dw, whose cost is E ∫ exp(−ρt) (xᵀQx + 2xᵀNu + uᵀRu) dt.
+    """Sample dx = (Ax + Bu) dt + Γ dw, whose cost is E ∫ exp(−ρt) (xᵀQx + 2xᵀNu + uᵀRu) dt.
 
     Two things are assumed: the input is held between samples, and the mode changes only at
     samples. Under them the dynamics, the chain and the noise are exact, and the sampled cost is
@@ -44,7 +44,7 @@ def from_continuous(
         rates: (modes, modes); entry [i, j] is the rate of jumps from mode i to j. Rows sum to 0.
         period: The time between samples.
         discount_rate: ρ, which makes the discount of one step exp(−ρ × period). 0 by default.
-        **options: Further arguments of `JumpSystem`. `N` is per unit of time, and `noise` is H,
+        **options: Further arguments of `JumpSystem`. `N` is per unit of time, and `noise` is Γ,
             for a standard Wiener process w. `gamma`, the discount of one step, may take the place
             of `discount_rate`. The rest, also the sensors, apply at the samples.
 
@@ -147,11 +147,11 @@ def _with_held_input(A: Array, B: Array) -> Array:
     return np.pad(upper, ((0, 0), (0, B.shape[2]), (0, 0)))
 
 
-def _sample_noise(A: Array, H: Array, period: float) -> Array | float:
+def _sample_noise(A: Array, noise: Array, period: float) -> Array | float:
     """A factor of the covariance that the noise builds up in one period."""
-    if not H.size:
+    if not noise.size:
         return 0.0
-    _, covariance = _flow_and_gramian(A.swapaxes(1, 2), H @ H.swapaxes(1, 2), period)
+    _, covariance = _flow_and_gramian(A.swapaxes(1, 2), noise @ noise.swapaxes(1, 2), period)
     # With a unit diagonal, a state in small units keeps its digits in the eigenvectors.
     deviations = np.sqrt(np.einsum("nii->ni", covariance).clip(min=0))
     units = np.where(deviations > 0, deviations, 1.0)

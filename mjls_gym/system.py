@@ -29,7 +29,7 @@ SENSOR_DESCRIPTIONS = {
 
 
 class JumpSystem:
-    """Minimise E Σ γᵗ (xᵀQx + 2xᵀNu + uᵀRu) subject to x' = Ax + Bu + Hw.
+    """Minimise E Σ γᵗ (xᵀQx + 2xᵀNu + uᵀRu) subject to x' = Ax + Bu + Γw.
 
     The matrices depend on the mode, a Markov chain; w is standard normal. Arrays are mode first,
     modes count from 0, and one matrix stands for every mode. A system is immutable: see `replace`.
@@ -42,7 +42,7 @@ class JumpSystem:
             input that moves the state to cost something later, through Q.
         transition: (modes, modes); entry [i, j] is the probability of going from mode i to j.
         gamma: The discount, in (0, 1].
-        noise: A number ε for H = εI, or H itself, (modes, states, noise sources).
+        noise: A number ε for Γ = εI, or Γ itself, (modes, states, noise sources).
         initial_mode: (modes,), the law of the first mode. Uniform by default. Under a delayed
             mode it is the law of the first reported mode, the one before the start.
         gain_mask: True where a structured controller may have a gain. It has `gains_shape`, which
@@ -204,7 +204,7 @@ class JumpSystem:
 
     @property
     def noise_matrix(self) -> Array:
-        """H, (modes, states, noise sources). It has no columns when there is no noise."""
+        """Γ, (modes, states, noise sources). It has no columns when there is no noise."""
         return _noise_matrix(self.noise, self.n_modes, self.n_states)
 
     @property

@@ -20,7 +20,7 @@ class JumpEnv(JumpCore, gym.Env[Any, Any]):
 
     Args:
         system: A `JumpSystem`, a dict of its arguments, or the path of a file for `load_system`.
-        noise: Replaces the system's noise: ε for H = εI, or H itself.
+        noise: Replaces the system's noise: ε for Γ = εI, or Γ itself.
         gamma: Replaces the system's discount.
         mode_sensor: Replaces the system's: "exact", "delayed", "hidden", or a detector's matrix.
         state_sensor: Replaces the system's C, so that "x" is y = Cx + Fv. None changes nothing.

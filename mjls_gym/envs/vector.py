@@ -32,7 +32,7 @@ class JumpVectorEnv(JumpCore, VectorEnv[Any, Any, Any]):
         max_episode_steps: Where episodes are truncated. As in `gym.make`, -1 is never and None is
             the default, 500.
         autoreset_mode: An `AutoresetMode` or its value: "NextStep", "SameStep" or "Disabled".
-        noise: Replaces the system's noise: ε for H = εI, or H itself.
+        noise: Replaces the system's noise: ε for Γ = εI, or Γ itself.
         gamma: Replaces the system's discount.
         mode_sensor: Replaces the system's: "exact", "delayed", "hidden", or a detector's matrix.
         state_sensor: Replaces the system's C, so that "x" is y = Cx + Fv. None changes nothing.

@@ -24,11 +24,11 @@ class ErrorModel:
                 "This filter estimates the state from measured outputs, and the system has none. "
                 "Give it some with system.replace(state_sensor=C, sensor_noise=F)."
             )
-        H, F = system.noise_matrix, system.sensor_noise_matrix
+        noise, F = system.noise_matrix, system.sensor_noise_matrix
         self.A, self.C = system.A, system.state_sensor
         self.V = F @ F.swapaxes(1, 2)
         least = _LEAST_VARIANCE * np.diag(system.initial_moment.diagonal())
-        self.W = H @ H.swapaxes(1, 2) + least
+        self.W = noise @ noise.swapaxes(1, 2) + least
 
     def gain(self, covariance: Array, modes: Array) -> Array:
         """ΣCᵀ(CΣCᵀ + V)⁻¹, (..., states, outputs)."""

@@ -197,10 +197,10 @@ def _kernels() -> ModuleType:
 def _maps(system: JumpSystem) -> Array:
     """For each mode, the matrix that takes the row [x, u, w] to [x', Qx + Nu, Nᵀx + Ru]."""
     if system not in _MAPS:
-        A, B, H, Q, R, N = system.A, system.B, system.noise_matrix, system.Q, system.R, system.N
+        A, B, noise, Q, R, N = system.A, system.B, system.noise_matrix, system.Q, system.R, system.N
         d, m = system.n_states, system.n_states + system.n_inputs
-        maps = np.zeros((system.n_modes, m + H.shape[2], d + m))
-        maps[:, :, :d] = np.concatenate([A, B, H], axis=2).swapaxes(1, 2)
+        maps = np.zeros((system.n_modes, m + noise.shape[2], d + m))
+        maps[:, :, :d] = np.concatenate([A, B, noise], axis=2).swapaxes(1, 2)
         maps[:, :m, d:] = np.block([[Q, N], [N.swapaxes(1, 2), R]])
         _MAPS[system] = maps
     return _MAPS[system]

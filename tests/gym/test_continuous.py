@@ -37,7 +37,7 @@ def test_every_part_agrees_with_scipy_and_quadrature(seed, period):
     system = from_continuous(**plant, period=period, discount_rate=0.3)
     assert system.gamma == pytest.approx(math.exp(-0.3 * period), rel=1e-14)
     np.testing.assert_allclose(system.transition, expm(RATES * period), rtol=1e-12)
-    A, B, H = plant["A"], plant["B"], plant["noise"]
+    A, B, factor = plant["A"], plant["B"], plant["noise"]
     for i in (0, 1):
         held = signal.cont2discrete((A[i], B[i], np.eye(3), 0 * B[i]), period)
         np.testing.assert_allclose(system.A[i], held[0], rtol=1e-10)
@@ -49,7 +49,7 @@ def test_every_part_agrees_with_scipy_and_quadrature(seed, period):
         return math.exp(-0.3 * t) * expm(F * t).swapaxes(1, 2) @ W @ expm(F * t)
 
     def spread(t):
-        return expm(A * t) @ H @ (expm(A * t) @ H).swapaxes(1, 2)
+        return expm(A * t) @ factor @ (expm(A * t) @ factor).swapaxes(1, 2)
 
     sampled = weights(system.Q, system.N, system.R)
     np.testing.assert_allclose(sampled, quad_vec(stage, 0, period)[0], rtol=1e-9)

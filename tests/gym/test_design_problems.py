@@ -26,13 +26,13 @@ def draw(seed, **changes):
 
 def forwards(system, gains):
     """The mean stage cost of each step, and the last E[xxᵀ 1(mode)], by the moment recursion."""
-    law, H, costs = system.initial_mode, system.noise_matrix, []
+    law, factor, costs = system.initial_mode, system.noise_matrix, []
     X = law[:, None, None] * system.initial_moment
     for K in gains:
         W = system.Q + K.swapaxes(1, 2) @ system.R @ K - 2 * system.N @ K
         costs.append(np.sum(W * X))
         M = system.A - system.B @ K
-        moved = M @ X @ M.swapaxes(1, 2) + law[:, None, None] * H @ H.swapaxes(1, 2)
+        moved = M @ X @ M.swapaxes(1, 2) + law[:, None, None] * factor @ factor.swapaxes(1, 2)
         X, law = np.einsum("ij,iab->jab", system.transition, moved), law @ system.transition
     return np.array(costs), X
 

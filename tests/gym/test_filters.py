@@ -91,7 +91,7 @@ def test_the_mode_filter_is_the_sum_over_all_paths(sensor):
     system = random_system(3, 2, 1, seed=1).replace(noise=noise, mode_sensor=sensor)
     x, u, reports, *_ = (part[0] for part in logged(system, 1, 5))
     chances = {"hidden": np.ones((3, 1)), "exact": np.eye(3)}.get(str(sensor), np.array(DETECTOR))
-    laws = [multivariate_normal(cov=H @ H.T) for H in noise]
+    laws = [multivariate_normal(cov=factor @ factor.T) for factor in noise]
     errors = x[1:] - x[:-1] @ system.A.swapaxes(1, 2) - u[:-1] @ system.B.swapaxes(1, 2)
     densities = np.array([law.pdf(error) for law, error in zip(laws, errors, strict=True)])
     joint = np.zeros((5, 3))
@@ -139,9 +139,9 @@ def test_the_kalman_filter_agrees_with_filterpy():
     from filterpy.kalman import KalmanFilter as Peer
 
     rng = np.random.default_rng(3)
-    C, F, H = (rng.standard_normal(shape) for shape in [(3, 2, 4), (3, 2, 2), (3, 4, 1)])
+    C, F, factor = (rng.standard_normal(shape) for shape in [(3, 2, 4), (3, 2, 2), (3, 4, 1)])
     C[2, 0] = 0
-    system = random_system(3, 4, 2, seed=3).replace(state_sensor=C, sensor_noise=F, noise=H)
+    system = random_system(3, 4, 2, seed=3).replace(state_sensor=C, sensor_noise=F, noise=factor)
     y, u, modes, *_ = (part[0] for part in logged(system, 1, 40))
     found = KalmanFilter(system, initial_estimate=[1, 2, 3, 4]).run(y, u, modes)
     peer = Peer(4, 2, 2)
@@ -150,7 +150,7 @@ def test_the_kalman_filter_agrees_with_filterpy():
         peer.update(y[t], R=F[i] @ F[i].T, H=C[i])
         assert_allclose(found.estimates[t], peer.x, atol=1e-9)
         assert_allclose(found.covariances[t], peer.P, atol=1e-9)
-        peer.predict(u[t], B=system.B[i], F=system.A[i], Q=H[i] @ H[i].T)
+        peer.predict(u[t], B=system.B[i], F=system.A[i], Q=factor[i] @ factor[i].T)
 
 
 def test_the_state_filters_errors_on_a_published_example():

@@ -43,9 +43,9 @@ def summed_cost(system, K, sigma):
     """The cost by carrying second moments forward in time."""
     law, total = system.initial_mode, 0.0
     X = law[:, None, None] * system.initial_moment
-    M, KT, H = system.A - system.B @ K, K.swapaxes(1, 2), system.noise_matrix
+    M, KT, factor = system.A - system.B @ K, K.swapaxes(1, 2), system.noise_matrix
     W = system.Q + KT @ system.R @ K - 2 * system.N @ K
-    push = sigma**2 * system.B @ system.B.swapaxes(1, 2) + H @ H.swapaxes(1, 2)
+    push = sigma**2 * system.B @ system.B.swapaxes(1, 2) + factor @ factor.swapaxes(1, 2)
     for t in range(300):
         total += system.gamma**t * ((W * X).sum() + sigma**2 * law @ np.einsum("nii->n", system.R))
         X = M @ X @ M.swapaxes(1, 2) + law[:, None, None] * push

@@ -37,11 +37,11 @@ _SURE = 0.9
 
 @dataclass(frozen=True)
 class Dynamics:
-    """What a log shows of x' = Ax + Bu + Hw and of the chain.
+    """What a log shows of x' = Ax + Bu + Γw and of the chain.
 
     Attributes:
         coefficients, errors: (modes, states, states + inputs): [A B], and its standard errors.
-        noise: (modes, states, states), H.
+        noise: (modes, states, states), Γ.
         transition, transition_errors: (modes, modes).
         modes: (steps,), each step's mode, as logged or most likely.
         model, laws: Where modes were inferred, the fit by EM and their laws, (modes, steps).

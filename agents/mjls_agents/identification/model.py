@@ -29,8 +29,8 @@ class Model:
     Attributes:
         system: The estimate. Modes that are not learned have A = B = 0.
         learned: (modes,), true where the samples determine the dynamics.
-        error_factors: (modes, states + inputs, states + inputs). With the noise matrix H, [A B]
-            errs like H·(standard normal)·this.
+        error_factors: (modes, states + inputs, states + inputs). With the noise matrix Γ, [A B]
+            errs like Γ·(standard normal)·this.
         counts: (modes, modes), how often each mode followed each.
         start_counts: (modes,), how often each came first. A log has none.
     """
@@ -69,7 +69,7 @@ class Model:
             changes = {"A": system.A + error[:, :, :d], "B": system.B + error[:, :, d:]}
             steps = self.counts.sum(axis=1 if system.fully_observed else 0)
             samples = zip(noise, steps, strict=True)
-            changes["noise"] = np.array([resampled_factor(H, size, rng) for H, size in samples])
+            changes["noise"] = np.array([resampled_factor(*sample, rng) for sample in samples])
         if starts := self.start_counts.sum():
             changes["initial_mode"] = resampled_counts(self.start_counts, rng, spread) / starts
             changes["initial_covariance"] = resampled_moment(system.initial_moment, starts, rng)

@@ -236,7 +236,7 @@ def refine(
 
 
 def noise_factors(covariances: Array, floor: Array) -> Array:
-    """H with HHᵀ = `covariances`, without the directions in which only the floor is left."""
+    """Γ with ΓΓᵀ = `covariances`, without the directions in which only the floor is left."""
     values, vectors = np.linalg.eigh(covariances / np.outer(floor, floor))
     # Round-off in float32 can reach a few times the floor on the largest steps.
     sizes = np.sqrt(np.where(values > 10, values, 0.0))

@@ -139,8 +139,8 @@ def _show_estimates(found: Any) -> None:
             _show_matrix(f"{name}, mode {mode}", getattr(system, name)[mode], errors[name][mode])
     if 1 < system.n_modes <= _MOST_MODES_SHOWN:
         _show_matrix("transition", system.transition, errors["transition"])
-    for mode, H in enumerate(system.noise_matrix):
-        sizes = ", ".join(f"{size:.3g}" for size in (H**2).sum(axis=1) ** 0.5)
+    for mode, noise in enumerate(system.noise_matrix):
+        sizes = ", ".join(f"{size:.3g}" for size in (noise**2).sum(axis=1) ** 0.5)
         show(f"noise, mode {mode}", f"standard deviations {sizes}")
 
 
