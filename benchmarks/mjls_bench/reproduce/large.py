@@ -24,14 +24,6 @@ from mjls_bench.reproduce.experiment import (
 _JOB_ITERATIONS = 10
 # The exact cost of so large a system takes seconds, so it is not found after every iteration.
 _COST_EVERY = 5
-# The paper has a figure and no numbers, and its matrices are not available. The error of an
-# independent implementation on another draw of the system, by batch size and iteration:
-_INDEPENDENT = {
-    (25_000, 0): "16.6",
-    (25_000, 10): "10.1",
-    (25_000, 50): "4.3",
-    (25_000, 100): "2.9",
-}
 
 
 def run(setup: Setup) -> Findings:
@@ -60,19 +52,14 @@ def run(setup: Setup) -> Findings:
     runs = "one run" if repeats == 1 else f"mean and range of {repeats} runs"
     title = f"Large example: {runs} at each N, in {setup.dtype}"
     figure, axes = new_axes(title, "relative error (%)")
-    table = [["N", "iteration", "error %", "independent code, another draw"]]
+    table = [["N", "iteration", "error %"]]
     records, iterations = [], np.arange(0, last + 1, _COST_EVERY)
     for colour, marker, size in zip(COLOURS, "os", sizes, strict=False):
         errors = 100 * (with_start(zero, costs[size]) / optimum - 1)
         style = {"color": colour, "marker": marker, "markersize": 3}
         records += draw_repeats(axes, iterations, errors, size, "error_percent", **style)
         table += [
-            [
-                f"{size:,}",
-                str(iteration),
-                short_number(error),
-                _INDEPENDENT.get((size, iteration), "–"),
-            ]
+            [f"{size:,}", str(iteration), short_number(error)]
             for iteration, error in zip(iterations.tolist(), errors.mean(axis=0), strict=True)
             if iteration in (0, 10, 50, 100)
         ]

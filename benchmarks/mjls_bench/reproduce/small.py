@@ -17,15 +17,15 @@ from mjls_bench.reproduce.experiment import (
 )
 from mjls_gym.theory.iterations import iterate
 
-# The paper has a figure and no numbers. The mean final error of an independent implementation
-# (20 to 100 runs), and of the authors' own program (six runs), by batch size:
-_INDEPENDENT = {1000: "0.003", 2500: "0.001", 5000: "0.0006", 10_000: "0.0003"}
+_BATCH_SIZES = (1000, 2500, 5000, 10_000)
+# The paper has a figure and no numbers. The mean final error of six runs of its authors' program,
+# by batch size:
 _AUTHORS = {2500: "0.0015"}
 
 
 def run(setup: Setup) -> Findings:
     repeats = setup.repeats or (1000 if setup.full else 10)
-    sizes, example = list(_INDEPENDENT), paper.EXAMPLES["small"]
+    sizes, example = _BATCH_SIZES, paper.EXAMPLES["small"]
     jobs = [setup.training("small", size, seed) for seed in range(repeats) for size in sizes]
     setup.announce(jobs)
     results = setup.run(jobs)
@@ -40,7 +40,7 @@ def run(setup: Setup) -> Findings:
     ).costs
     title = f"Small example: mean and range of {repeats} repeats"
     figure, axes = new_axes(title, "relative error (%)")
-    table = [["N", "mean error %", "least", "most", "authors' program", "independent code"]]
+    table = [["N", "mean error %", "least", "most", "authors' program"]]
     records, iterations = [], np.arange(paper.ITERATIONS + 1)
     for i, size in enumerate(sizes):
         costs = with_start(exact[0], [result["costs"] for result in results[i :: len(sizes)]])
@@ -48,7 +48,7 @@ def run(setup: Setup) -> Findings:
         records += draw_repeats(axes, iterations, errors, size, "error_percent", color=COLOURS[i])
         final = errors[:, -1]
         ours = [short_number(value, 2) for value in (final.mean(), final.min(), final.max())]
-        table.append([f"{size:,}", *ours, _AUTHORS.get(size, "–"), _INDEPENDENT[size]])
+        table.append([f"{size:,}", *ours, _AUTHORS.get(size, "–")])
     axes.set_ylim(axes.get_ylim())
     axes.plot(iterations, 100 * (exact / optimum - 1), "k--", linewidth=1, label="exact gradients")
     axes.legend(frameon=False)
