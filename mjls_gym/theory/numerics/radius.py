@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import matrix_balance
 from scipy.linalg.lapack import dgesv
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from mjls_gym.arrays import Array
+from mjls_gym.theory.numerics.davidson import dominant_eigenpair
 from mjls_gym.theory.numerics.doubling import radius_by_squaring
 from mjls_gym.theory.numerics.lyapunov import certify
 from mjls_gym.theory.numerics.moments import (
@@ -31,15 +31,8 @@ from mjls_gym.theory.numerics.moments import (
 RADIUS_TOLERANCE = 1e-7
 # A radius that cannot be proved below 1, and is proved above 1 minus this, counts as 1.
 MARGIN = 1e-12
-# Up to this many unknowns, all eigenvalues of the dense matrix cost less than ARPACK's one.
+# Up to this many unknowns, all eigenvalues of the dense matrix cost less than Davidson's one.
 _DENSE_EIGENVALUES = 150
-# Above this many, ARPACK's own work rivals the operator's, so it is given a power of the operator.
-_LONG_VECTORS, _LONG_POWER = 100_000, 4
-# ARPACK's eigenvector must be well within RADIUS_TOLERANCE to prove its eigenvalue. If it needs
-# more restarts than these, bisection is the faster way.
-_ARPACK_TOLERANCE, _ARPACK_RESTARTS = 1e-10, 100
-# Steps of the power iteration that gives ARPACK its start and its scale.
-_POWER_STEPS = 16
 # The factor by which the distance from the estimate grows until a bound is proved.
 _WIDENING = 30
 
@@ -130,11 +123,11 @@ def _estimate(operator: MomentOperator) -> Radius:
         radius = _largest_eigenvalue(transition) * _largest_eigenvalue(balanced.M[0]) ** 2
     elif balanced.unknowns <= _DENSE_EIGENVALUES:
         radius, X = _dense_eigenpair(balanced)
-    elif np.count_nonzero(transition) > len(transition) and (pair := _arnoldi(balanced)):
+    elif np.count_nonzero(transition) > len(transition) and (pair := dominant_eigenpair(balanced)):
         radius, X = pair
     else:
-        # Squaring is exact if the modes follow a fixed cycle. It is close where ARPACK fails
-        # because light damping crowds the eigenvalues.
+        # Squaring is exact if the modes follow a fixed cycle, and close if they are so alike that
+        # Davidson's method cannot tell the eigenvalues apart.
         radius = radius_by_squaring(balanced)
     bounds = (0.0, np.inf) if X is None else operator.collatz_wielandt(X / scale[:, None] / scale)
     return Radius(radius * size * size, *bounds)
@@ -151,35 +144,3 @@ def _dense_eigenpair(operator: MomentOperator) -> tuple[float, Array]:
     shifted = radius * (1 + MARGIN) * np.eye(len(matrix)) - matrix
     start = upper_triangles(diagonal_matrices(np.ones((modes, states)))).ravel()
     return radius, from_upper_triangles(dgesv(shifted, start)[2], states)
-
-
-def _arnoldi(operator: MomentOperator) -> tuple[float, Array] | None:
-    """ARPACK's dominant eigenvalue and its eigenvector, or None if it does not converge."""
-    modes, states, _ = operator.M.shape
-    start, logarithm = diagonal_matrices(np.full((modes, states), 1 / (modes * states))), 0.0
-    for _ in range(_POWER_STEPS):
-        start = operator(start)
-        if (trace := diagonals(start).sum()) <= 0:
-            return 0.0, start
-        start /= trace
-        logarithm += np.log(trace)
-    growth = float(np.exp(logarithm / _POWER_STEPS))
-    power = _LONG_POWER if operator.unknowns > _LONG_VECTORS else 1
-
-    def apply(x: Array) -> Array:
-        P = from_upper_triangles(x, states)
-        for _ in range(power):
-            P = operator(P)
-        return upper_triangles(P).ravel() / growth**power
-
-    size, first = operator.unknowns, upper_triangles(start).ravel()
-    linear = LinearOperator((size, size), matvec=apply, dtype=np.float64)
-    try:
-        # The rightmost eigenvalue is wanted, since periodic modes give many the largest modulus.
-        values, vectors = eigs(
-            linear, 1, which="LR", v0=first, tol=_ARPACK_TOLERANCE, maxiter=_ARPACK_RESTARTS
-        )
-    except ArpackError:
-        return None
-    X = from_upper_triangles(vectors[:, 0].real, states)
-    return float(abs(values[0]) ** (1 / power)) * growth, X * np.sign(diagonals(X).sum())
