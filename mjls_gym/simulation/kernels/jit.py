@@ -31,6 +31,7 @@ def kernel(function: Function, **options: Any) -> Function:
     """Compile `function` with numba."""
     if not JIT_ENABLED:
         return np.errstate(all="ignore")(function)  # Compiled code does not warn of overflow.
+    options["no_cfunc_wrapper"] = True  # Nothing calls a kernel through a function pointer.
     compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
     # Without a folder that can be written, or a source to read, each process compiles for itself.
     with contextlib.suppress(RuntimeError, OSError):
