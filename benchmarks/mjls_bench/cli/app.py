@@ -1,5 +1,7 @@
 """The `mjls` command: its subcommands, and how mistakes and warnings reach the user."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -79,6 +81,8 @@ for _function in (
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command and exit: 0 on success, 1 on an error, 2 on bad usage, 130 on Ctrl-C."""
+    # Python would end by searching all of SciPy's and numba's objects for garbage, several times.
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         # A console without Greek letters must not turn a result into an error.
         if hasattr(stream, "reconfigure"):
