@@ -47,3 +47,8 @@ def fused_kernel(function: Function) -> Function:
 def inner_kernel(function: Function) -> Function:
     """A piece of a kernel's inner loop: it allocates nothing, and so counts no references."""
     return kernel(function, forceinline=True, _nrt=False, no_cpython_wrapper=True)
+
+
+def inlined_kernel(function: Function) -> Function:
+    """A part of a `fused_kernel`, compiled as if written out in it, and not once more by itself."""
+    return kernel(function, fastmath={"contract"}, inline="always")

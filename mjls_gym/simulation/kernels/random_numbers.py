@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from mjls_gym.arrays import Array
-from mjls_gym.simulation.kernels.jit import fused_kernel, kernel
+from mjls_gym.simulation.kernels.jit import fused_kernel, inlined_kernel, inner_kernel, kernel
 
 STREAMS = 128  # Enough for a vectorised loop at any register width. A seed's numbers depend on it.
 # Up to this many modes, trying every threshold on all episodes at once is faster than a search.
@@ -32,7 +32,7 @@ def new_state(rng: np.random.Generator) -> Array:
     return np.asarray(rng.bit_generator.random_raw(4 * STREAMS))
 
 
-@kernel
+@inlined_kernel
 def _rotate_left(word: np.uint64, bits: int) -> np.uint64:
     return (word << np.uint64(bits)) | (word >> np.uint64(64 - bits))
 
@@ -50,21 +50,21 @@ def next_word(state: Array, stream: int) -> np.uint64:
     return word
 
 
-@kernel
+@inner_kernel
 def _to_uniform(word: np.uint64) -> float:
     """The top 52 bits as a number in [0, 1)."""
     return float(np.uint64((word >> np.uint64(12)) | _BITS_OF_ONE).view(np.float64)) - 1.0
 
 
-@fused_kernel
+@inlined_kernel
 def _series(coefficients: tuple[float, ...], z: float) -> float:
     value = coefficients[0]
-    for i in range(1, len(coefficients)):
-        value = value * (z * z) + coefficients[i]
+    for coefficient in coefficients[1:]:
+        value = value * (z * z) + coefficient
     return value
 
 
-@fused_kernel
+@inlined_kernel
 def _log(x: float) -> float:
     # x = m · 2ᵉ with m in [√½, √2), and log m = 2 atanh((m - 1) / (m + 1)).
     bits = np.float64(x).view(np.int64)
@@ -74,7 +74,7 @@ def _log(x: float) -> float:
     return float(np.int32(exponent) * math.log(2.0) + 2.0 * z * _series(_ATANH, z))
 
 
-@kernel
+@inlined_kernel
 def fill_uniform(state: Array, out: Array) -> None:
     """Fill `out`, whose size is a multiple of `STREAMS`, with numbers in [0, 1)."""
     for start in range(0, out.size, STREAMS):
@@ -83,7 +83,7 @@ def fill_uniform(state: Array, out: Array) -> None:
             block[stream] = _to_uniform(next_word(state, stream))
 
 
-@fused_kernel
+@inlined_kernel
 def fill_normal(state: Array, out: Array) -> None:
     """Fill `out`, whose size is a multiple of 2 · `STREAMS`, with standard normal numbers."""
     logs, words = np.empty(STREAMS), np.empty(STREAMS, np.uint64)
@@ -106,7 +106,7 @@ def fill_normal(state: Array, out: Array) -> None:
             block[STREAMS + stream] = x if quarter_turn else y
 
 
-@kernel
+@inlined_kernel
 def fill_modes(state: Array, thresholds: Array, modes: Array) -> None:
     """Continue the mode paths (T + 1, N) from their first row.
 
@@ -136,7 +136,7 @@ def fill_modes(state: Array, thresholds: Array, modes: Array) -> None:
                 candidates -= half
 
 
-@kernel
+@fused_kernel
 def fill_modes_and_normals(state: Array, thresholds: Array, modes: Array, normals: Array) -> None:
     """Both in one call, since a thread that comes back to Python may have to wait for the GIL."""
     fill_modes(state, thresholds, modes)
