@@ -42,7 +42,7 @@ def test_the_command_prints_every_table(monkeypatch, capsys):
     monkeypatch.setattr(training, "_PRODUCT_SIZE", 50)
     monkeypatch.setenv("COLUMNS", "200")  # No table is then continued in a second block.
     with pytest.raises(SystemExit) as stop:
-        main(["speed"])
+        main(["speed", "training", "scaling", "environments"])
     out = capsys.readouterr().out
     assert not stop.value.code
     for words in ("× NumPy", "10 × N", "Pendulum-v1", "SyncVectorEnv", "DummyVecEnv", "BLAS"):

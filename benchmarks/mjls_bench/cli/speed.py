@@ -13,6 +13,7 @@ class Part(StrEnum):
     training = "training"
     scaling = "scaling"
     environments = "environments"
+    startup = "startup"
 
 
 def speed(
