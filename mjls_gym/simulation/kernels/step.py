@@ -13,7 +13,7 @@ from mjls_gym.simulation.kernels.jit import kernel
 @kernel
 def all_finite(values: Array) -> bool:
     finite = True
-    for value in values.ravel():
+    for value in values.flat:
         finite &= math.isfinite(value)
     return finite
 
