@@ -17,6 +17,7 @@ from mjls_agents.sampling.compiled import CompiledSampler
 from mjls_agents.sampling.threads import ordered_map
 from mjls_gym.envs import JumpEnv
 from mjls_gym.simulation import plain
+from mjls_gym.simulation.kernels import simd
 
 SMALL = "MJLS-small-v0"
 ZERO = np.zeros((2, 1, 3))
@@ -105,6 +106,7 @@ def test_the_number_of_threads_changes_nothing(monkeypatch):
 
 def test_a_batch_is_held_a_chunk_at_a_time(monkeypatch):
     monkeypatch.setattr(compiled, "affordable_threads", lambda _: 1)
+    monkeypatch.setattr(simd, "UNROLL_AFTER", np.inf)  # The compiler's memory would count too.
     peaks = []
     for episodes in (2, 1024, 102_400):
         tracemalloc.start()
