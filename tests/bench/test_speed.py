@@ -9,7 +9,8 @@ import pytest
 from mjls_agents.policy_gradient.paper import estimate
 from mjls_agents.sampling import make_sampler
 from mjls_bench.cli.app import main
-from mjls_bench.speed import timing, training
+from mjls_bench.speed import solver, timing, training
+from mjls_gym import solve
 
 
 def test_the_plain_baseline_computes_the_same_step():
@@ -19,6 +20,13 @@ def test_the_plain_baseline_computes_the_same_step():
     found = estimate(sampler, gains, 0.5, 0.99, rng=np.random.default_rng(0), **batch)
     expected = found.gradient @ np.linalg.inv(found.chi)
     np.testing.assert_allclose(training.natural_gradient(episodes, 2, 0.5, 0.99), expected)
+
+
+@pytest.mark.parametrize(("modes", "states"), [(2, 16), (8, 12)])
+def test_the_plain_solver_finds_the_same_optimum(modes, states):
+    system = solver.lightly_damped(modes, states)
+    P = solve(system).P
+    np.testing.assert_allclose(solver.value_iteration(system), P, rtol=0, atol=1e-7 * P.max())
 
 
 def test_rivals_are_timed_by_the_unit_without_their_first_call(monkeypatch):
@@ -40,13 +48,14 @@ def test_the_command_prints_every_table(monkeypatch, capsys):
     monkeypatch.setattr(training, "cases", lambda full: [training.Case("small", 64, horizon=20)])
     monkeypatch.setattr(training, "_UNROLLING_STEPS", 0)
     monkeypatch.setattr(training, "_PRODUCT_SIZE", 50)
+    monkeypatch.setattr(solver, "cases", lambda full: [("small", solver.lightly_damped(2, 4))])
     monkeypatch.setenv("COLUMNS", "200")  # No table is then continued in a second block.
     with pytest.raises(SystemExit) as stop:
-        main(["speed", "training", "scaling", "environments"])
+        main(["speed", "training", "scaling", "environments", "solver"])
     out = capsys.readouterr().out
     assert not stop.value.code
     for words in ("× NumPy", "10 × N", "Pendulum-v1", "SyncVectorEnv", "DummyVecEnv", "BLAS"):
         assert words in out
     # Each line of a table ends in a number, whatever its size.
     lines = re.findall(r"^(?:small|one,|vector,|JumpVecEnv,) .* (\d[\d.e-]*)(?: ×)?$", out, re.M)
-    assert len(lines) == 6
+    assert len(lines) == 7

@@ -1,4 +1,4 @@
-"""`mjls speed`: how fast training and the environments are on this machine."""
+"""`mjls speed`: how fast training, the environments, `solve` and start-up are on this machine."""
 
 import sys
 from enum import StrEnum
@@ -13,6 +13,7 @@ class Part(StrEnum):
     training = "training"
     scaling = "scaling"
     environments = "environments"
+    solver = "solver"
     startup = "startup"
 
 
@@ -23,7 +24,7 @@ def speed(
         bool, typer.Option("--full", help="Time for longer, and with the paper's batch sizes.")
     ] = False,
 ) -> None:
-    """Time NPG and the environments beside their baselines. It takes minutes on an idle machine."""
+    """Time NPG, the environments, the solver and start-up beside baselines. It takes minutes."""
     from mjls_bench.speed.page import conditions, show
 
     for part in parts or Part:

@@ -1,1 +1,1 @@
-"""The speed of training and of the environments, each beside a baseline timed in the same run."""
+"""The speed of training, stepping, solving and starting, each beside a baseline in the same run."""

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info
 
 from mjls_bench.execution import machine
 from mjls_bench.reporting.text import print_table
-from mjls_bench.speed import startup, stepping, training
+from mjls_bench.speed import solver, startup, stepping, training
 
 
 def show(part: str, *, full: bool) -> None:
@@ -17,6 +17,8 @@ def show(part: str, *, full: bool) -> None:
     seconds, cases = 5.0 if full else 1.0, training.cases(full)
     if part == "environments":
         table = stepping.speed_table(seconds)
+    elif part == "solver":
+        table = solver.speed_table(solver.cases(full), seconds)
     elif part == "startup":
         table = startup.speed_table(seconds)
     elif part == "training":

@@ -98,7 +98,7 @@ class _Subspace:
         pair = float(values[order[0]].real), best @ basis, best @ images
         if self._size == _MOST_VECTORS:
             self._size = size = _KEPT_VECTORS
-            # For a conjugate pair of vectors, this sum gives two real ones that span the same plane.
+            # For a conjugate pair of vectors, this sum gives two real ones in the same plane.
             kept = np.linalg.qr((vectors.real + vectors.imag)[:, order[:size]])[0]
             basis[:size], images[:size] = kept.T @ basis, kept.T @ images
             self._projected[:size, :size] = kept.T @ self._projected @ kept
