@@ -118,10 +118,14 @@ def test_modes_that_do_not_average_are_solved_past_the_dense_limit(other):
     assert m.cost(system, zero(system)) == pytest.approx(m.cost(plain, zero(plain)), rel=1e-6)
 
 
-def test_long_vectors_give_the_same_radius(monkeypatch):
+def test_davidsons_radius_is_that_of_the_dense_matrix():
     system = m.random_system(4, 10, 2, spectral_radius=1.1)
-    monkeypatch.setattr(radius, "_LONG_VECTORS", 200)
-    assert m.spectral_radius(system) == pytest.approx(1.1, rel=1e-8)
+    blocks = [
+        [p * np.kron(A, A) for p, A in zip(column, system.A, strict=True)]
+        for column in system.transition.T
+    ]
+    dense = abs(np.linalg.eigvals(np.block(blocks))).max()
+    assert m.spectral_radius(system) == pytest.approx(dense, rel=1e-8)
 
 
 @pytest.mark.parametrize("wrong", [0.5, 0.9999, 1.3])

@@ -24,7 +24,8 @@ def _process(code: str, *arguments: str, cache: str | None) -> Work:
         with tempfile.TemporaryDirectory() as empty:
             variables = os.environ | {"NUMBA_CACHE_DIR": cache or empty}
             command = [sys.executable, "-c", code, *arguments]
-            subprocess.run(command, env=variables, stdout=subprocess.DEVNULL, check=True)
+            # The files that the command writes go to the temporary folder too.
+            subprocess.run(command, cwd=empty, env=variables, stdout=subprocess.DEVNULL, check=True)
         return 1
 
     return work
@@ -32,15 +33,14 @@ def _process(code: str, *arguments: str, cache: str | None) -> Work:
 
 def speed_table(seconds: float) -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory() as folder:
-        train = "train", _SMALL, "--out", f"{folder}/agent.npz", "--overwrite"
         # The first turn, which is not timed, fills the cache in `folder`.
         rivals = {
             _IMPORT: _process(_IMPORT, cache=folder),
             "mjls --help": _process(_MJLS, "--help", cache=folder),
             "mjls envs": _process(_MJLS, "envs", cache=folder),
             "mjls solve": _process(_MJLS, "solve", _SMALL, cache=folder),
-            _TRAIN: _process(_MJLS, *train, cache=folder),
-            _FIRST_TRAIN: _process(_MJLS, *train, cache=None),
+            _TRAIN: _process(_MJLS, "train", _SMALL, cache=folder),
+            _FIRST_TRAIN: _process(_MJLS, "train", _SMALL, cache=None),
         }
         times = dict(zip(rivals, seconds_each(*rivals.values(), seconds=seconds), strict=True))
     yield [_SMALL, "seconds", "baseline", "× baseline"]
