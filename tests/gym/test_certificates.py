@@ -16,6 +16,7 @@ from mjls_gym.files import load_gains
 from mjls_gym.theory import iterations
 from mjls_gym.theory.closed_loop import close_loop, radius_bounds
 from mjls_gym.theory.numerics import lyapunov, radius
+from mjls_gym.theory.optimum import stabilise
 
 pytestmark = pytest.mark.filterwarnings("error")
 ALTERNATING = [[0, 1], [1, 0]]
@@ -324,3 +325,19 @@ def test_a_free_input_that_no_cost_sees_is_refused():
 def test_an_environment_is_not_taken_for_its_system(call):
     with pytest.raises(ValueError, match=r"env\.unwrapped\.system"):
         call(gym.make("MJLS-small-v0"))
+
+
+def slow_plant(seed, modes, states, inputs):
+    """A and B of a lightly damped plant whose modes are similar."""
+    rng = np.random.default_rng(seed)
+    S = rng.standard_normal((states, states)) + 0.3 * rng.standard_normal((modes, states, states))
+    step = 0.02 / np.sqrt(states)
+    return expm(step * (1.1 * S - S.swapaxes(1, 2))), step * rng.standard_normal((states, inputs))
+
+
+def test_costly_inputs_are_solved_without_a_search_over_discounts(monkeypatch):
+    monkeypatch.delattr(stabilise, "_raise_discount")
+    (A,), B = slow_plant(0, 1, 24, 6)
+    A, Q, R = 1.002 * A, 1e-8 * np.eye(24), np.eye(6)
+    P, right = m.solve(JumpSystem(A, B, Q, R, 1, gamma=1)).P[0], solve_discrete_are(A, B, Q, R)
+    assert abs(P - right).max() < 1e-6 * right.max()

@@ -30,6 +30,9 @@ _MOST_GROWTH = 8
 _MOVED = 0.2
 # The iteration gives up if this many steps do not halve the residual.
 _PATIENCE = 12
+# It allows more steps while P climbs slowly, at a `growth` in this range. Under weak or costly
+# inputs P climbs by decades before its gains stabilise, and the relative residual stays level.
+_CLIMBING_PATIENCE, _CLIMBING = 100, (1 + 1e-6, 1.1)
 
 
 class Iterate(NamedTuple):
@@ -68,13 +71,14 @@ def accelerated(system: JumpSystem, start: Iterate) -> Iterate:
     doubling sums the series roughly, and Anderson acceleration makes up for what it misses.
     """
     iterate: Iterate | None = start
-    best, least_errors = start, [np.inf] * _PATIENCE
+    best, least_errors = start, [np.inf] * _CLIMBING_PATIENCE
     series, units = None, diagonals(start.P)
     with np.errstate(all="ignore"):
         while iterate:
             P = iterate.P
             sizes = np.maximum(abs(diagonals(P)), 1 / HUGE)
             if series is None or series.cut_short or (abs(sizes - units) > _MOVED * units).any():
+                # The series is rebuilt for the new loop, and errors are measured against this P.
                 series, units, root = None, sizes, np.sqrt(sizes)
                 scale = root[:, :, None] * root[:, None]
                 goal = residual_goal(iterate.operator, iterate.W, P, units)
@@ -83,7 +87,9 @@ def accelerated(system: JumpSystem, start: Iterate) -> Iterate:
             if error < least_errors[-1]:
                 best = iterate
             least_errors.append(min(least_errors[-1], error))
-            if error <= goal or not least_errors[-1] < least_errors[-1 - _PATIENCE] / 2:
+            climbing = _CLIMBING[0] < iterate.growth < _CLIMBING[1]
+            patience = _CLIMBING_PATIENCE if climbing else _PATIENCE
+            if error <= goal or not least_errors[-1] < least_errors[-1 - patience] / 2:
                 break
             if series is None:
                 most_gain = _MOST_GROWTH / abs(residual).max()
