@@ -341,3 +341,13 @@ def test_costly_inputs_are_solved_without_a_search_over_discounts(monkeypatch):
     A, Q, R = 1.002 * A, 1e-8 * np.eye(24), np.eye(6)
     P, right = m.solve(JumpSystem(A, B, Q, R, 1, gamma=1)).P[0], solve_discrete_are(A, B, Q, R)
     assert abs(P - right).max() < 1e-6 * right.max()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_integrator_without_weight_adds_nothing_to_the_optimum(seed):
+    A, B = slow_plant(seed, 2, 6, 2)
+    A[:, :, -1] = np.eye(6)[-1]
+    system = JumpSystem(A, B, np.diag([1, 1, 1, 1, 1, 0]), np.eye(2), [[0.9, 0.1]] * 2, gamma=1)
+    rest = JumpSystem(A[:, :5, :5], B[:5], np.eye(5), np.eye(2), system.transition, gamma=1)
+    right = np.pad(m.solve(rest).P, [(0, 0), (0, 1), (0, 1)])
+    assert abs(m.solve(system).P - right).max() < 1e-8 * right.max()

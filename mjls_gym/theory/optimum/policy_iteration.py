@@ -11,7 +11,7 @@ from mjls_gym.arrays import Array
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.closed_loop import ClosedLoop, close_loop
 from mjls_gym.theory.lifting import Signals, in_two_phases
-from mjls_gym.theory.numerics.lyapunov import certify
+from mjls_gym.theory.numerics.lyapunov import ACCURACY, certify
 from mjls_gym.theory.numerics.moments import (
     MomentOperator,
     definite,
@@ -99,6 +99,10 @@ def _policy_iteration(loop: ClosedLoop) -> tuple[ClosedLoop, bool]:
         better = close_loop(loop.system, loop.gains - step, loop.P)
         if better is None:  # The infimum lies on the edge of the stabilising set.
             break
+        if largest < ACCURACY**2 and (
+            loop.value.relative_error() <= ACCURACY < better.value.relative_error()
+        ):
+            break  # So near that edge, round-off would spoil more of P than the step can gain.
         fall, loop = diagonals(loop.P - better.P) / scale, better
         if fall.sum() < promised.sum() / 2 and largest > previous / 2:  # Only round-off is left.
             break
