@@ -351,3 +351,16 @@ def test_an_integrator_without_weight_adds_nothing_to_the_optimum(seed):
     rest = JumpSystem(A[:, :5, :5], B[:5], np.eye(5), np.eye(2), system.transition, gamma=1)
     right = np.pad(m.solve(rest).P, [(0, 0), (0, 1), (0, 1)])
     assert abs(m.solve(system).P - right).max() < 1e-8 * right.max()
+
+
+def test_the_search_for_gains_ends_once_it_is_proved_that_there_are_none(monkeypatch):
+    bounds, least_radius = [], stabilise._least_radius
+    monkeypatch.setattr(
+        stabilise, "_least_radius", lambda *args: bounds.append(least_radius(*args)) or bounds[-1]
+    )
+    (A,), B = slow_plant(0, 1, 8, 2)
+    A[-1], B[-1] = 1.01 * np.eye(8)[-1], 0
+    U = ortho_group.rvs(8, random_state=0)
+    with pytest.raises(m.UnstabilisableError, match=r"not go below 1\.0201"):
+        m.solve(JumpSystem(U @ A @ U.T, U @ B, np.eye(8), np.eye(2), 1, gamma=1))
+    assert max(bounds[:-1], default=0) < 1

@@ -11,7 +11,7 @@ import numpy as np
 from mjls_gym.arrays import Array
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.closed_loop import ClosedLoop, close_loop, discounted_operator
-from mjls_gym.theory.numerics.lyapunov import certify
+from mjls_gym.theory.numerics.lyapunov import ACCURACY, certify
 from mjls_gym.theory.numerics.moments import (
     MomentOperator,
     diagonal_matrices,
@@ -179,6 +179,8 @@ def _raise_discount(
             # One step of inverse iteration removes from P what is left of the more stable motions.
             slowest, _ = loop.value.solver.solve(loop.value.P)
             least = max(least, _least_radius(neutral, loop.value.to_user_basis(slowest)))
+            if least >= max(1 - MARGIN, radius * (1 - ACCURACY)):
+                break  # The proof is complete, and its bound has all the digits that are shown.
             gap /= _GAP_FACTOR
             radius = radius_of(gains, gap)
     if least >= 1 - MARGIN:
