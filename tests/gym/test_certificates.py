@@ -364,3 +364,15 @@ def test_the_search_for_gains_ends_once_it_is_proved_that_there_are_none(monkeyp
     with pytest.raises(m.UnstabilisableError, match=r"not go below 1\.0201"):
         m.solve(JumpSystem(U @ A @ U.T, U @ B, np.eye(8), np.eye(2), 1, gamma=1))
     assert max(bounds[:-1], default=0) < 1
+
+
+def test_a_sequence_of_unstable_modes_with_one_input_agrees_with_value_iteration():
+    rng = np.random.default_rng(47)
+    A, B = expm(0.02 * rng.standard_normal((6, 8, 8))), 0.02 * rng.standard_normal((6, 8, 1))
+    transition, P = np.diag([0.9] * 5 + [1]) + 0.1 * np.eye(6, k=1), np.zeros_like(A)
+    for _ in range(8000):
+        ahead = np.tensordot(transition, P, 1)
+        K = B.swapaxes(1, 2) @ ahead @ A / (1 + B.swapaxes(1, 2) @ ahead @ B)
+        P = np.eye(8) + K.swapaxes(1, 2) @ K + (A - B @ K).swapaxes(1, 2) @ ahead @ (A - B @ K)
+    found = m.solve(JumpSystem(A, B, np.eye(8), 1, transition, gamma=1)).P
+    assert abs(found - P).max() < 1e-6 * P.max()

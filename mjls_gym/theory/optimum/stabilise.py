@@ -36,6 +36,8 @@ _LARGE = 20_000
 # The search over discounts starts this far below the largest that its gains can bear, and comes
 # closer by this factor whenever it stalls, for at most this many steps.
 _FIRST_GAP, _GAP_FACTOR, _MOST_DISCOUNTS = 1e-2, 100, 500
+# Steps of value iteration before a refusal. They take about as long as the search that failed.
+_LAST_RESORT_STEPS = 3000
 # In the proof that no gains stabilise, an effect of this relative size is round-off.
 _NO_EFFECT = 1e-11
 # A slower state counts as an integrator, so that no scaled coupling comes near that size.
@@ -185,6 +187,11 @@ def _raise_discount(
             radius = radius_of(gains, gap)
     if least >= 1 - MARGIN:
         raise _unstabilisable(least**phases)
+    # A loop near the edge of stability can be too ill-conditioned to solve where the optimum is
+    # not. Value iteration is slow, but needs no such loop on its way.
+    for last in deque(islice(value_iteration(neutral), _LAST_RESORT_STEPS), maxlen=1):
+        if last.growth < _SETTLING and (loop := close_loop(system, last.gains)):
+            return loop
     if radius < 1:
         raise ValueError(
             "This system can be stabilised, but the closed loop is too ill-conditioned to be "
