@@ -36,7 +36,8 @@ class Doubling:
     Args:
         operator: T.
         units: The size of each state in each mode, on the scale of a diagonal of P.
-        most_gain: The series is cut short before it amplifies W by more than about this.
+        most_gain: The series is cut short before it amplifies W by more than about this. A power
+            Tᵏ is taken to amplify by k times its size, since it adds k terms to the sum.
         rough: Whether two digits are enough, even if the sum is then not quite linear in W.
 
     Attributes:
@@ -90,7 +91,10 @@ def radius_by_squaring(operator: MomentOperator) -> float:
 
 
 def _squarings(operator: MomentOperator) -> Iterator[tuple[MomentOperator, float]]:
-    """About T, T², T⁴, …, each scaled to a size of 1, with the logarithm of the size taken out."""
+    """About T, T², T⁴, …, each divided by its size, and the logarithm of that size.
+
+    The size is the largest squared norm of a column of M, times the largest sum of jump weights.
+    """
     M, transition, logarithm = operator.M, operator.transition, 0.0
     while True:
         size = math.sqrt(np.einsum("iab,iab->ib", M, M).max())
@@ -106,7 +110,8 @@ def _squarings(operator: MomentOperator) -> Iterator[tuple[MomentOperator, float
         # M and −M have the same second moments, so they must not cancel in the mean.
         signed = np.copysign(transition, flat[transition.argmax(axis=1)] @ flat.T)
         mean = (signed @ flat) / (totals[:, None] / weight + _TINY)
-        # Each next mode counts with the part of its matrix that lies along that mean.
+        # The Mⱼ that follows mode i is replaced by its projection along[i, j] × mean[i]. So MⱼMᵢ is
+        # a multiple of one matrix for each i, and the square of the multiple joins the jump weight.
         along = (mean / (np.einsum("ia,ia->i", mean, mean)[:, None] + _TINY)) @ flat.T
         M, transition = mean.reshape(M.shape) @ M, (transition * along * along) @ transition
         logarithm *= 2
