@@ -29,6 +29,8 @@ _KRYLOV_NUMBERS = 30_000_000
 # The steps in a cycle of GMRES, and the factor by which a cycle must cut the residual to earn
 # another. Plain GMRES goes first: a loop that settles quickly needs no preconditioner.
 _PLAIN_CYCLE, _PRECONDITIONED_CYCLE = (12, 100.0), (150, 2.0)
+# Up to this many unknowns one such long cycle takes as long as LU, so it is given short ones.
+_DENSE_SOON, _SHORT_CYCLE = 2000, (40, 100.0)
 # The residual, relative to W, at which GMRES stops unless round-off stops it sooner.
 TOLERANCE = 1e-12
 
@@ -71,7 +73,8 @@ class LinearSolver:
             return self._unpack(dgetrs(*self._factors, self._pack(W))[0]), True
         P = W if guess is None else guess
         if self._use_preconditioner:
-            return self._gmres(W, P, tolerance, self.precondition, *_PRECONDITIONED_CYCLE)
+            cycle = _SHORT_CYCLE if self.operator.unknowns <= _DENSE_SOON else _PRECONDITIONED_CYCLE
+            return self._gmres(W, P, tolerance, self.precondition, *cycle)
         return self._gmres(W, P, tolerance, lambda X: X, *_PLAIN_CYCLE)
 
     def _pack(self, P: Array) -> Array:
