@@ -169,6 +169,22 @@ ADVICE = {
         SMALL.replace(N=COLUMN),
         [SMALL.replace(N=COLUMN), SMALL],
     ),
+    "feedforward N": (
+        LAST | {"N": COLUMN},
+        SMALL.replace(N=COLUMN),
+        [SMALL.replace(N=COLUMN), SMALL],
+    ),
+    "counts N1 and N2": (LAST | {"N1": 50, "N2": 100}, SMALL, []),
+    "multipliers N1 and N2": (
+        LAST | {"N1": COLUMN, "N2": COLUMN},
+        SMALL.replace(N=COLUMN),
+        [SMALL.replace(N=COLUMN), SMALL],
+    ),
+    "cells Ns": (
+        LAST | {"Ns": cells([COLUMN, COLUMN])},
+        SMALL.replace(N=COLUMN),
+        [SMALL.replace(N=COLUMN), SMALL],
+    ),
     "position p0": (
         LAST | {"p0": [1, 0]},
         SMALL.replace(initial_mode=[1, 0]),

@@ -9,7 +9,7 @@ from mjls_gym.files.interpretation.candidates import is_counter_or_note
 from mjls_gym.files.interpretation.chain import undo_rounding
 from mjls_gym.files.interpretation.dynamics import Dynamics
 from mjls_gym.files.interpretation.layout import ShapeError
-from mjls_gym.files.interpretation.names import OTHER_USES, normalised, role_option
+from mjls_gym.files.interpretation.names import normalised, other_use, role_option
 from mjls_gym.files.interpretation.roles import Test
 from mjls_gym.files.limits import check_system_size
 from mjls_gym.files.variables import Variable
@@ -66,7 +66,7 @@ class Assembly(Dynamics):
 
     def _warn_of_guess(self, role: str, variable: Variable) -> None:
         meaning = {"gamma": "the discount", "noise": "the noise matrix", "N": "the cross weight"}
-        other = OTHER_USES.get(normalised(variable.name).rstrip("123456789"), "something else")
+        other = other_use(variable.name) or "something else"
         self.warnings.append(
             f"{variable.label} was taken as {meaning.get(role, role)}, but could be {other}. "
             f"Confirm it with {role_option(role, variable.name)}. If it is not, use "
@@ -171,10 +171,8 @@ class Assembly(Dynamics):
                 N, f"it is {N.shape_text}, not {self._states}×{self._inputs} as a cross weight"
             )
         else:
-            # A matrix N is the usual cross weight. A number or a row is as often something else.
-            is_row = N.usable and N.shape == (1, self._states) != (1, 1)
-            is_usual = N.from_list or (N.leaf == "N" and N.scalar is None and not is_row)
-            if self._roles.is_guess("N", N) and not is_usual:
+            # A feedforward gain, a numerator or a null space can have the shape of a cross weight.
+            if self._roles.is_guess("N", N):
                 self._warn_of_guess("N", N)
             try:
                 self._use("N", N, self._states, self._inputs)

@@ -72,6 +72,12 @@ def normalised(name: str) -> str:
     return re.sub(r"[\s_-]", "", name.rpartition(".")[2]).lower()
 
 
+def other_use(name: str) -> str | None:
+    """What else a variable of this name often holds. A series such as "N1,N2" goes by its stem."""
+    stem = normalised(name.partition(",")[0])
+    return OTHER_USES.get(stem.rstrip("0123456789") if "," in name else stem)
+
+
 def is_short(name: str, letters: int = 2) -> bool:
     """Whether this is a symbol such as P, T or Pi, which has too many uses to prove a role."""
     return len(normalised(name)) <= letters

@@ -66,7 +66,7 @@ class Roles:
         """Whether the variable has a name with other uses, in a file that may be a workspace."""
         if self.contents.hand_written or self.is_explicit(role, variable):
             return False
-        return normalised(variable.name) in names.OTHER_USES
+        return names.other_use(variable.name) is not None
 
     def find(self, role: str, suits: Test | None = None, *, needed: bool = True) -> Variable | None:
         """The variable for `role`, if there is one.
