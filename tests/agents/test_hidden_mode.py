@@ -223,3 +223,30 @@ def test_a_controller_that_is_worse_than_zero_gain_is_not_kept():
         agent.learn(300, callback=spoil)
     assert agent.estimated_cost == agent.estimated_start_cost
     assert not agent.predict({"x": [1, 1], "mode": 0}, deterministic=True)[0].any()
+
+
+def test_the_estimate_counts_rare_long_stays_in_a_bad_mode():
+    """The input does nothing in the unstable mode, whose stays make up most of the cost."""
+    system = mjls_gym.JumpSystem(
+        [[[0.3]], [[2.1]]], [[[1]], [[0]]], 1, 1, [[0.9, 0.1], [0.8, 0.2]],
+        gamma=0.9, mode_sensor="hidden",
+    )  # fmt: skip
+    agent = HiddenModeLearner(make(system), seed=0, starts=2).learn(5000)
+    # No policy costs less than it would if it saw the mode, on the plant or on the fit.
+    least, least_on_fit = (
+        mjls_gym.solve(each.replace(mode_sensor="exact")).cost for each in (system, agent.model)
+    )
+    assert agent.estimated_cost.interval[1] > least
+    assert agent.estimated_cost.cost > least_on_fit
+
+
+def test_it_warns_of_a_policy_that_may_be_worse_than_zero_gain():
+    """The input's sign is nearly a fresh coin, so the fit's errors outweigh what control saves."""
+    system = mjls_gym.JumpSystem(
+        0.9, [[[1]], [[-1]]], 1, 0.1, [[0.55, 0.45], [0.45, 0.55]],
+        gamma=0.95, noise=0.3, mode_sensor="hidden",
+    )  # fmt: skip
+    with pytest.warns(UserWarning, match="as good as zero gain"):
+        agent = HiddenModeLearner(make(system), seed=1, starts=2).learn(300)
+    zero = np.zeros(system.gains_shape)
+    assert sampled_cost(system, agent, steps=100) > 1.05 * sampled_cost(system, zero, steps=100)

@@ -69,7 +69,11 @@ class Fitted:
                 "nonlinear plant, or noise that is far from Gaussian, has that effect too."
             )
         elif assumptions.has_a_spare_mode(model, self.samples):
-            yield f"The steps show fewer than {n} modes: try modes={n - 1}, or give more steps."
+            yield (
+                f"The steps show fewer than {n} modes. If one has been too rare to show, nothing "
+                "is known of the policy's stability in it: give more steps, or let some episodes "
+                f"start in it. Otherwise try modes={n - 1}."
+            )
         z, costs = self.experience.z[steps], self.experience.costs[steps]
         if (error := weights_error(self.weights, z, costs)) > _POOR_COSTS:
             yield (

@@ -29,12 +29,24 @@ from mjls_gym.system import JumpSystem
 
 # Batches end on these step counts, times a power of ten, so that round budgets are used up.
 _MILESTONES = (100, 150, 200, 300, 400, 500, 700)
-# The first batch has this many steps for each state and input, in each mode.
-_FIRST_STEPS = 25
+# A batch multiplies the steps by at least this, since each fit goes over all of them again.
+_LEAST_GROWTH = 1.2
+# For each state and input in each mode, the first batch has this many steps, and a fit needs these.
+_FIRST_STEPS, _LEAST_FIT_STEPS = 25, 5
+# A batch has at least this many episodes, to show the law of the start.
+_LEAST_EPISODES = 4
 # Episodes are short at first, in case the plant is unstable. They are halved whenever the state's
-# root mean square grows by this factor in them, and else doubled.
-_SHORTEST, _FIRST_HORIZON, _LONGEST, _GROWTH = 3, 10, 100, 30.0
+# root mean square grows by `_STATE_GROWTH` in them, and else doubled.
+_SHORTEST_HORIZON, _FIRST_HORIZON, _LONGEST_HORIZON, _STATE_GROWTH = 3, 10, 100, 30.0
+# One step's exploration costs as much as a start and this many steps of noise.
+_NOISE_STEPS = 10
+# Early fits are poor, so σ changes by at most this factor in an iteration.
+_MAX_SIGMA_CHANGE = 10
+# The policy is judged on the fit and on this many resamples of it.
 _RESAMPLES = 16
+# Zero gain is kept if the controller costs this multiple of it on the fit, which allows for the
+# error of simulating it. There is a warning if it costs the second multiple on several resamples.
+_WORSE, _CLEARLY_WORSE = 1.02, 1.05
 
 
 class HiddenModeLearner(Learner, kind="HiddenModeLearner"):
@@ -90,13 +102,14 @@ class HiddenModeLearner(Learner, kind="HiddenModeLearner"):
         self._spaces = spaces = self._sampler.spaces
         self._horizon = self._given_horizon or _FIRST_HORIZON
         self._sigma: Array = np.ones(spaces.n_inputs) * (sigma or spaces.action_scale / 4)
-        self._noise: Array = np.full(spaces.n_states, np.finfo(float).max)
+        # The least variance of each state's noise in any fit so far.
+        self._least_noise: Array = np.full(spaces.n_states, np.finfo(float).max)
         self._experience = Experience.empty(spaces)
-        self._switching: SwitchingModel | None = None
+        self._em_model: SwitchingModel | None = None  # `model` as EM has it, to start the next fit.
         self.model: JumpSystem | None = None
-        # The controller of `model`, if it has one, and whether `predict` uses it or zero gain.
+        # The policy that is designed for `model`, unless no controller stabilises that.
         self._candidate: FilteringPolicy | None = None
-        self._adopted = True
+        self._keeps_zero_gain = False  # Whether `learn` has ended by rejecting that policy.
 
     def predict(
         self,
@@ -157,7 +170,7 @@ class HiddenModeLearner(Learner, kind="HiddenModeLearner"):
 
     def _controller(self, explorer: np.random.Generator | None = None) -> PolicyController:
         return PolicyController(
-            self._candidate if self._adopted else None,
+            None if self._keeps_zero_gain else self._candidate,
             self._modes,
             self._spaces.n_inputs,
             self._wrapping.action_map,
@@ -173,23 +186,27 @@ class HiddenModeLearner(Learner, kind="HiddenModeLearner"):
         return adapter
 
     def _plan(self) -> tuple[int, int]:
-        """The episodes and horizon of the next batch, which adds at least a fifth to the steps."""
+        """The episodes and horizon of the next batch, which ends on a milestone."""
         so_far, width = self.num_timesteps, self._sampler.width
-        least = max(1.2 * so_far, _FIRST_STEPS * self._modes * self._experience.z.shape[1])
+        least = max(_LEAST_GROWTH * so_far, _FIRST_STEPS * self._regressors())
         ends = (step * 10**power for power in itertools.count() for step in _MILESTONES)
         steps = next(end for end in ends if end >= least) - so_far
         steps, horizon = min(steps, self._experience.capacity // 2), self._horizon
-        if self._given_horizon is None:  # A batch has a few episodes, to show the law of the start.
-            horizon = min(horizon, max(steps // max(width, 4), _SHORTEST))
+        if self._given_horizon is None:
+            horizon = min(horizon, max(steps // max(width, _LEAST_EPISODES), _SHORTEST_HORIZON))
         horizon = self._sampler.horizon(horizon)
         return max(steps // horizon // width, 1) * width, horizon
+
+    def _regressors(self) -> int:
+        """The states and inputs of all modes together."""
+        return self._modes * (self._spaces.n_states + self._spaces.n_inputs)
 
     def _next_steps(self) -> int:
         return self._sampler.steps(*self._plan())
 
     def _iterate(self) -> dict[str, Any]:
         (size, horizon), sigma = self._plan(), self._sigma
-        self._adopted = True
+        self._keeps_zero_gain = False
         explorer = self._controller(np.random.default_rng(self._rng.integers(2**63)))
         episodes = self._sampler.run(explorer, episodes=size, horizon=horizon, rng=self._rng)
         self.num_timesteps += episodes.steps
@@ -197,7 +214,7 @@ class HiddenModeLearner(Learner, kind="HiddenModeLearner"):
         log_likelihood = self._fit()
         if self._given_horizon is None:
             wanted = horizon // 2 if _has_grown(episodes) else 2 * self._horizon
-            self._horizon = min(max(wanted, _SHORTEST), _LONGEST)
+            self._horizon = min(max(wanted, _SHORTEST_HORIZON), _LONGEST_HORIZON)
         if self._given_sigma is None:
             self._sigma = self._tuned_sigma(episodes)
         entry = {"log_likelihood": log_likelihood, "sigma": float(sigma.mean()), "horizon": horizon}
@@ -206,10 +223,10 @@ class HiddenModeLearner(Learner, kind="HiddenModeLearner"):
     def _fit(self) -> float | None:
         """Update the model and its controller. Return the log-likelihood per step."""
         samples = self._experience.samples(self._spaces.n_modes)
-        if len(samples) < _FIRST_STEPS * self._modes * samples.features.shape[1] / 5:
+        if len(samples) < _LEAST_FIT_STEPS * self._regressors():
             return None  # Most episodes have ended early.
-        fit = search(samples, self._modes, self._rng, self._starts, self._switching)
-        self._switching = fit.model
+        fit = search(samples, self._modes, self._rng, self._starts, self._em_model)
+        self._em_model = fit.model
         if fitted := Fitted.of(self._experience, samples, fit, self.gamma):
             self.model = fitted.system()
             try:
@@ -219,10 +236,9 @@ class HiddenModeLearner(Learner, kind="HiddenModeLearner"):
         return fit.log_likelihood / len(samples)
 
     def _tuned_sigma(self, episodes: Episodes) -> Array:
-        """Exploration that costs, in each step, as much as a start and ten steps of noise do.
+        """Exploration that is set by its cost, σ²H, so that units do not matter.
 
-        It then outweighs the noise whatever the units, which is what tells the modes apart. It is
-        cut by up to four to stay in the action box, and changes at most tenfold in an iteration.
+        It then outweighs the noise, which is what tells the modes apart.
         """
         if (episodes.diverged & (episodes.lengths == 0)).mean() > 0.5:
             return self._sigma / 100  # The exploration alone throws the state past its limit.
@@ -230,20 +246,24 @@ class HiddenModeLearner(Learner, kind="HiddenModeLearner"):
             return self._sigma
         model, H = self._candidate.system, self._candidate.rule.H.mean(axis=0).diagonal()
         # What a poor model misses passes for noise, and grows with σ. The least so far does not.
-        self._noise = np.minimum(self._noise, (model.noise_matrix**2).sum(axis=2).mean(axis=0))
-        P = self._candidate.bound.P[-1].mean(axis=0)
-        price = (P * (model.initial_moment + 10 * np.diag(self._noise))).sum()
+        variances = (model.noise_matrix**2).sum(axis=2).mean(axis=0)
+        self._least_noise = np.minimum(self._least_noise, variances)
+        P = self._candidate.bound.P[-1].mean(axis=0)  # The value matrix of an episode's first step.
+        price = (P * (model.initial_moment + _NOISE_STEPS * np.diag(self._least_noise))).sum()
         if not (price > 0 and (H > 0).all()):
             return self._sigma
         wanted = np.sqrt(price / (len(H) * H))
+        # It is cut by up to four, to keep three standard deviations within the action box.
         wanted = np.clip(self._spaces.action_scale / 3, wanted / 4, wanted)
-        return np.asarray(wanted.clip(self._sigma / 10, self._sigma * 10))
+        return np.asarray(
+            wanted.clip(self._sigma / _MAX_SIGMA_CHANGE, self._sigma * _MAX_SIGMA_CHANGE)
+        )
 
     def _finish(self) -> None:
         samples = self._experience.samples(self._spaces.n_modes)
         fitted = None
-        if self._switching is not None:
-            fit = refine(self._switching, samples, 0)
+        if self._em_model is not None:
+            fit = refine(self._em_model, samples, 0)
             fitted = Fitted.of(self._experience, samples, fit, self.gamma)
         if fitted is None:
             raise LearningError(
@@ -253,43 +273,44 @@ class HiddenModeLearner(Learner, kind="HiddenModeLearner"):
         # It draws from a copy of the generator, so that judging does not alter later learning.
         rng = copy.deepcopy(self._rng)
         doubts = list(fitted.doubts(rng))
-        verdict, failed = self._judge([fitted.system(), *fitted.resamples(_RESAMPLES, rng)], rng)
-        if failed:
+        systems = [fitted.system(), *fitted.resamples(_RESAMPLES, rng)]
+        start = costs = assessment.zero_gain_costs(systems)
+        self._keeps_zero_gain = False
+        if self._candidate is not None:
+            seed = int(rng.integers(2**63))
+            costs = assessment.controller_costs(self._controller(), systems, seed)
+        if not start.unstable and (costs.unstable or costs.means[0] > _WORSE * start.means[0]):
+            self._keeps_zero_gain, costs = True, start
+        estimates = [costs.estimate(), start.estimate()]
+        verdict = self._verdict(costs, start)
+        if doubts:  # What the model leaves out could add any cost.
+            estimates = [replace(each, interval=(each.interval[0], np.inf)) for each in estimates]
+        self.estimated_cost, self.estimated_start_cost = estimates
+        if costs.unstable:
             raise LearningError(" ".join([verdict, *doubts]))
         if verdict or doubts:
             warnings.warn(" ".join([*doubts, verdict]).strip(), stacklevel=3)
 
-    def _judge(self, systems: list[JumpSystem], rng: np.random.Generator) -> tuple[str, bool]:
-        """Set the estimates, and go back to zero gain if it is better.
-
-        Return what there is to say of the policy, and whether it is unfit to use.
-        """
-        start = costs = assessment.zero_gain_costs(systems)
-        self._adopted, verdict = True, ""
-        if self._candidate is not None:
-            costs = assessment.simulated_costs(
-                self._controller(), systems, int(rng.integers(2**63))
-            )
-        worse = costs[0].unstable or costs[0].mean - 2 * costs[0].error > start[0].mean
-        if worse and not start[0].unstable:
-            self._adopted, costs = False, start
-            verdict = (
-                "On the fitted system the learned controller is worse than zero gain, so zero gain "
-                "is kept. The modes may be too hard to tell apart in time."
-            )
-        self.estimated_cost = assessment.with_interval(costs)
-        self.estimated_start_cost = assessment.with_interval(start)
-        if costs[0].unstable:
+    def _verdict(self, costs: assessment.Costs, start: assessment.Costs) -> str:
+        """What there is to say of the policy that has these `costs`, if anything."""
+        if costs.unstable:
             cause = (
                 "The learned controller does not stabilise the fitted system, nor does zero gain"
             )
             if self._candidate is None:
                 cause = "No controller stabilises the fitted system, even if told each past mode"
-            return f"{cause}. More steps, or another number of modes, may give a better fit.", True
-        unbounded = np.isinf(self.estimated_cost.interval[1]) and np.isfinite(costs[0].mean)
-        if self._adopted and (unbounded or self.history[-1]["diverged"]):
-            verdict = "The steps do not show that the policy stabilises the plant: give more steps."
-        return verdict, False
+            return f"{cause}. More steps, or another number of modes, may give a better fit."
+        if self._keeps_zero_gain:
+            return (
+                "On the fitted system the learned controller is worse than zero gain, so zero gain "
+                "is kept. The modes may be too hard to tell apart in time."
+            )
+        unbounded = np.isinf(costs.estimate().interval[1]) and np.isfinite(costs.means[0])
+        if unbounded or self.history[-1]["diverged"]:
+            return "The steps do not show that the policy stabilises the plant: give more steps."
+        if (costs.means > _CLEARLY_WORSE * start.means).sum() > 1:
+            return "The steps do not show that the policy is as good as zero gain: give more steps."
+        return ""
 
     def _settings(self) -> dict[str, Any]:
         settings = {"modes": self._modes, "starts": self._starts}
@@ -310,11 +331,11 @@ class HiddenModeLearner(Learner, kind="HiddenModeLearner"):
     def _state(self) -> dict[str, Any]:
         return {
             "experience": self._experience._asdict(),
-            "switching": self._switching and asdict(self._switching),
+            "switching": self._em_model and asdict(self._em_model),
             "sigma": self._sigma,
-            "noise": self._noise,
+            "noise": self._least_noise,
             "horizon": self._horizon,
-            "adopted": self._adopted,
+            "adopted": not self._keeps_zero_gain,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -324,10 +345,11 @@ class HiddenModeLearner(Learner, kind="HiddenModeLearner"):
             shapes = (n, d, d + k), (n, d, d), (n, n), (n,), (n, signals)
             blank = asdict(SwitchingModel(*map(np.zeros, shapes)))
             parts = (checked_saved_array(part, name, saved) for name, part in blank.items())
-            self._switching = SwitchingModel(*parts)
+            self._em_model = SwitchingModel(*parts)
         self._sigma = checked_saved_array(self._sigma, "sigma", state)
-        self._noise = checked_saved_array(self._noise, "noise", state)
-        self._horizon, self._adopted = count("horizon", state["horizon"]), bool(state["adopted"])
+        self._least_noise = checked_saved_array(self._least_noise, "noise", state)
+        self._horizon = count("horizon", state["horizon"])
+        self._keeps_zero_gain = not state["adopted"]
 
     @classmethod
     def _check_sizes(cls, path: StrPath, content: dict[str, Any], spaces: Spaces | None) -> None:
@@ -374,4 +396,4 @@ def _checked_observation(
 def _has_grown(episodes: Episodes) -> bool:
     """Whether the states diverged, or ended far larger than after the first two steps."""
     early, late = (np.sqrt((x**2).sum()) for x in (episodes.states[1:3], episodes.states[-1]))
-    return bool(episodes.diverged.any() or late > _GROWTH * early)
+    return bool(episodes.diverged.any() or late > _STATE_GROWTH * early)

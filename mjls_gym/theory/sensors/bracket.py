@@ -70,7 +70,7 @@ class Bracket(Solution):
 
     @cached_property
     def _gap(self) -> SampledGap:
-        return sampled_gap(self._system, self, self.controller)
+        return sampled_gap(self._system, self, self.controller.act)
 
     def __repr__(self) -> str:
         return (

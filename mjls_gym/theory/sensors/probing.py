@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,9 @@ _DIVERGED = 1e6
 # A probe must save this share of the cost to replace a smaller one.
 _WORTHWHILE = 1e-4
 
+# The `act` method of a controller that is at the start of its episodes.
+_Act = Callable[[Mapping[str, Array]], Array]
+
 
 class SampledGap(NamedTuple):
     """A cost less the lower bound, and its standard error. Both are infinite if the state grows."""
@@ -46,7 +49,7 @@ def best_probe(
     best, least = 0.0, np.inf
     margin = _WORTHWHILE * bound.cost if np.isfinite(bound.cost) else 0.0
     for probe in _PROBES:
-        gap = _sample(system, bound, controller(probe), *_TRIAL).mean
+        gap = _sample(system, bound, controller(probe).act, *_TRIAL).mean
         if gap < least - margin:
             best, least = probe, gap
         elif np.isfinite(least) and probe >= _ENOUGH:
@@ -56,16 +59,16 @@ def best_probe(
     return best
 
 
-def sampled_gap(system: JumpSystem, bound: Solution, controller: BeliefController) -> SampledGap:
+def sampled_gap(system: JumpSystem, bound: Solution, act: _Act) -> SampledGap:
     if np.isinf(bound.cost):
         return SampledGap(0.0, 0.0)
-    return _sample(system, bound, controller, *_FINAL)
+    return _sample(system, bound, act, *_FINAL)
 
 
 def _sample(
     system: JumpSystem,
     bound: Solution,
-    controller: BeliefController,
+    act: _Act,
     episodes: int,
     most_steps: int,
     seed: int,
@@ -86,7 +89,7 @@ def _sample(
     events.redraw(stepper, rng)
     regrets, paid, usual = [], 0.0, sizes().mean() or 1.0
     for t in range(most_steps):
-        actions = controller.act({"x": stepper.x, "mode": stepper.reports})
+        actions = act({"x": stepper.x, "mode": stepper.reports})
         step = Step(stepper.previous_modes, stepper.reports, stepper.x, actions)
         regrets.append(events.weights * regret(step))
         paid += gamma**t * regrets[-1].mean()
