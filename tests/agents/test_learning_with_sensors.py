@@ -30,6 +30,20 @@ class Outside(gym.Env):
         return self._env.step(action)
 
 
+class Later(Outside):
+    """It holds each report back for one more step."""
+
+    def reset(self, *, seed=None, options=None):
+        observation, info = super().reset(seed=seed)
+        self._held = observation["mode"]
+        return observation, info
+
+    def step(self, action):
+        observation, *rest = super().step(action)
+        report, self._held = self._held, observation["mode"]
+        return observation | {"mode": report}, *rest
+
+
 def gap(system, agent):
     return mjls_gym.cost(system, agent.gains) / mjls_gym.solve(system).cost - 1
 
@@ -76,6 +90,14 @@ def test_an_undeclared_delay_is_found_and_saved(learner, tmp_path):
             for a in (agent, learner.load(tmp_path / "agent.npz", Outside(env)))
         ]
     np.testing.assert_array_equal(both[0].gains, both[1].gains)
+
+
+@pytest.mark.parametrize("learner", LEARNERS)
+def test_a_delay_of_two_steps_does_not_pass_for_one_in_a_short_run(learner):
+    env = Later(Later(gym.make("MJLS-reversal-v0", mode_sensor="exact")))
+    env.mode_sensor = "delayed"
+    with pytest.warns(UserWarning, match="reported for the wrong step"):
+        learner(env, gamma=0.99, seed=1).learn(2_000)
 
 
 def test_an_undeclared_detector_is_not_taken_for_a_delay():

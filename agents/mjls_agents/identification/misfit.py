@@ -15,6 +15,7 @@ from mjls_agents.identification.saturation import SaturationCheck
 from mjls_agents.identification.transitions import Transitions
 from mjls_agents.quadratic import quadratic_features, triangle_size
 from mjls_agents.sampling import Spaces
+from mjls_agents.storage import checked_saved_array
 from mjls_gym.arrays import Array
 
 # A relative error in the cost, or in the change of the state, matters from this size on.
@@ -32,10 +33,16 @@ _MAX_DYNAMICS_STEPS, _MAX_COST_STEPS = 4000, 500
 # Noise grows with z if the median error is this much larger on the largest tenth of the steps than
 # on the smaller half. Under constant noise, this many steps keep that ratio below 3.
 _NOISE_RATIO, _LEAST_NOISE_STEPS = 3.5, 300
-# The test's work grows with the square of the states, so larger plants go without it.
+# The first batches are too small for that, so this many steps of them are kept and tested together.
+_EARLY_STEPS = 2000
+# Among those, a mode with fewer steps is tested too, against a ratio that is far beyond chance.
+_EARLY_NOISE_RATIO, _LEAST_EARLY_STEPS = 15.0, 50
+# The test's work grows with the square of the states, so larger plants go without it. Under a
+# delay no other test shows that it is longer, so this one runs on the last so many entries of z.
 _MOST_NOISE_STATES = 12
 _MISFITS = {
-    "noise": "The noise grows with the state or the action, as it does when a mode goes unreported",
+    "noise": "The noise grows with the state or the action, as it does when a mode goes unreported "
+    "or is reported for the wrong step",
     "dynamics": "The next state is not a linear function of the state and the action",
     "cost": "The cost is noisy, or not a quadratic function of the state and the action",
     "modes": "The next mode depends on the next state or the cost, though not as under a delay: "
@@ -44,6 +51,10 @@ _MISFITS = {
 _UNDECLARED_DELAY = (
     "The data show that the mode is reported one step late, so the gains are learned for that. "
     'To save the steps that showed it, give the environment the attribute mode_sensor = "delayed".'
+)
+_UNKNOWN_DELAY = (
+    "The data show that the mode is reported late. The gains are learned for a delay of one step, "
+    "but it may be longer."
 )
 
 
@@ -63,6 +74,9 @@ class FitCheck:
         self.delayed = self._declared_delay = spaces.sensor_kind == "delayed"
         self.misfits: set[str] = set()
         self._dependence = DependenceTest()
+        # A row for each early step: its mode, the next mode, z and the next state.
+        self._states = spaces.n_states
+        self._early = np.zeros((0, 2 + 2 * spaces.n_states + spaces.n_inputs))
 
     def as_applied(self, steps: Transitions) -> Transitions:
         """The steps with the actions that the plant applied, and the modes in which it did."""
@@ -81,13 +95,16 @@ class FitCheck:
                 self.test(steps, previous)
                 return True
             self.misfits |= {"modes"} if self._dependence.dependent else set()
+        if (room := _EARLY_STEPS - len(self._early)) and self._states <= _MOST_NOISE_STATES:
+            parts = steps.modes, steps.next_modes, steps.z, steps.next_states
+            self._early = np.vstack([self._early, np.column_stack([part[:room] for part in parts])])
         if previous is not None:
             self._saturation.add(steps, previous)
         steps = by_acting_mode(steps, self.delayed)
 
         def misfits(steps: Transitions) -> set[str]:
             found = {"dynamics": dynamics_misfit(steps, previous), "cost": cost_misfit(steps)}
-            found["noise"] = noise_misfit(steps)
+            found["noise"] = noise_misfit(steps, any_size=self.delayed)
             return {part for part in found if found[part]}
 
         found, bounds = misfits(self.as_applied(steps)), self._bounds
@@ -99,17 +116,25 @@ class FitCheck:
 
     def notes(self) -> list[str]:
         """The sentences of a warning, or none if the data fit."""
-        delay = [_UNDECLARED_DELAY] if self.delayed and not self._declared_delay else []
-        if not self.misfits:
-            return delay
+        found_delay = self.delayed and not self._declared_delay
+        misfits = self.misfits | ({"noise"} if self._early_noise_misfit() else set())
+        if not misfits:
+            return [_UNDECLARED_DELAY] * found_delay
         return [
-            *delay,
+            *[_UNKNOWN_DELAY] * found_delay,
             "The data do not fit a linear plant with a quadratic cost, so neither the gains nor "
             "their estimated cost can be trusted.",
-            *(f"{_MISFITS[part]}." for part in sorted(self.misfits)),
+            *(f"{_MISFITS[part]}." for part in sorted(misfits)),
             "Check the environment's wrappers. If the plant saturates, make its limits the action "
             "space. If it is linear only near the origin, pass a smaller sigma.",
         ]
+
+    def _early_noise_misfit(self) -> bool:
+        """A short run has only small batches, and its exploration can grow with the false noise."""
+        labels, z, next_states = np.hsplit(self._early, [2, -self._states])
+        modes, next_modes = labels.T.astype(int)
+        steps = self.as_applied(Transitions(z, modes, np.zeros(len(z)), next_states, next_modes))
+        return noise_misfit(steps, least_steps=_LEAST_EARLY_STEPS)
 
     def saturation_notes(self, agent: Any) -> list[str]:
         """A warning if the plant clips the agent's final gains, whose estimate is then widened."""
@@ -117,13 +142,16 @@ class FitCheck:
 
     def state(self) -> dict[str, Any]:
         found = {"clips": self.clips, "delayed": self.delayed, "misfits": sorted(self.misfits)}
-        return found | self._dependence.state()
+        return found | self._dependence.state() | {"early_steps": self._early}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Take `state` back. The state of an agent of version 1 has none of its keys."""
         self.clips |= bool(state.get("clips"))
         self.delayed |= bool(state.get("delayed"))
         self._dependence.restore(state)
+        if len(early := state.get("early_steps", ())):
+            blank = np.zeros((min(len(early), _EARLY_STEPS), self._early.shape[1]))
+            self._early = checked_saved_array(blank, "early_steps", state)
         self.misfits = {part for part in _MISFITS if part in state.get("misfits", [])}
 
 
@@ -149,19 +177,26 @@ def dynamics_misfit(steps: Transitions, previous: Array | None = None) -> bool:
     return False
 
 
-def noise_misfit(steps: Transitions) -> bool:
+def noise_misfit(
+    steps: Transitions, *, any_size: bool = False, least_steps: int = _LEAST_NOISE_STEPS
+) -> bool:
     """Whether the error of the linear fit is plainly larger where an entry of z = (x, u) is."""
     d = steps.next_states.shape[1]
+    many_states = d > _MOST_NOISE_STATES
+    if many_states and not any_size:
+        return False
     for rows in _rows_of_each_mode(steps, steps.z.shape[1], _MAX_DYNAMICS_STEPS):
-        if len(rows) < _LEAST_NOISE_STEPS or d > _MOST_NOISE_STATES:
+        if len(rows) < least_steps:
             continue
+        ratio = _NOISE_RATIO if len(rows) >= _LEAST_NOISE_STEPS else _EARLY_NOISE_RATIO
         z, x_next = steps.z[rows], steps.next_states[rows]
         basis = np.linalg.qr(z)[0]
         errors = abs(x_next - basis @ (basis.T @ x_next))
         negligible = POOR_FIT * abs(x_next - z[:, :d]) + _SINGLE_PRECISION * abs(x_next)
-        for order in np.argsort(abs(z), axis=0).T:
+        tested = z[:, -_MOST_NOISE_STATES:] if many_states else z
+        for order in np.argsort(abs(tested), axis=0).T:
             small, large = order[: len(rows) // 2], order[-len(rows) // 10 :]
-            usual = _NOISE_RATIO * np.median(errors[small], axis=0)
+            usual = ratio * np.median(errors[small], axis=0)
             if (np.median(errors[large] - negligible[large], axis=0) > usual).any():
                 return True
     return False
