@@ -6,7 +6,7 @@ import gymnasium as gym
 import pytest
 
 import mjls_gym
-from mjls_agents import NPG, LearningError, ProjectedPG
+from mjls_agents import NPG, CertaintyEquivalence, LearningError, ProjectedPG
 
 
 @pytest.mark.parametrize(
@@ -38,3 +38,10 @@ def test_small_rises_under_a_fixed_batch_do_not_add_up():
     for seed in range(3):
         agent = NPG(env, seed=seed, advantage="baseline", batch_size=10).learn(20_000)
         assert mjls_gym.cost(env.unwrapped.system, agent.gains) < 1.5716941470  # Zero gain's.
+
+
+def test_a_failed_input_is_named_as_the_cause_of_instability():
+    """Whatever the gains, a stay in mode 1 multiplies the cost by 0.99 · 0.7 · 1.5² in a step."""
+    system = mjls_gym.JumpSystem(1.5, [[[1]], [[0]]], 1, 1, [[0.5, 0.5], [0.3, 0.7]], noise=0.1)
+    with pytest.raises(LearningError, match=r"No gains stabilise.*effects in modes 1 that"):
+        CertaintyEquivalence(gym.make("MJLS-v0", system=system), seed=0).learn(2000)

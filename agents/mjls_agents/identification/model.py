@@ -20,6 +20,8 @@ from mjls_gym.theory.costs import close_reported_loop
 
 # Relative effects and residuals below these are the round-off of double precision.
 _NO_EFFECT, _NO_NOISE = 1e-13, 1e-12
+# An entry of B within this many standard errors of zero may be due to the noise alone.
+_CHANCE_ERRORS = 4.0
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,14 @@ class Model:
     def with_counts(self, counts: Array) -> Model:
         system = self.system.replace(transition=_frequencies(counts))
         return replace(self, system=system, counts=counts)
+
+    def without_chance_inputs(self) -> JumpSystem:
+        """The system with zeros for the entries of B that the samples cannot tell from zero."""
+        system = self.system
+        rows = np.linalg.norm(system.noise_matrix, axis=2)
+        columns = np.linalg.norm(self.error_factors[:, :, system.n_states :], axis=1)
+        errors = rows[:, :, None] * columns[:, None, :]
+        return system.replace(B=np.where(abs(system.B) > _CHANCE_ERRORS * errors, system.B, 0.0))
 
     def resampled(self, rng: np.random.Generator, spread: float) -> Model:
         system, changes = self.system, {}

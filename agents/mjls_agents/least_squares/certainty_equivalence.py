@@ -15,6 +15,7 @@ from mjls_agents.identification.weights import WeightFit, WeightFitter
 from mjls_agents.learner import LearningError, listed
 from mjls_agents.least_squares.learner import LeastSquaresLearner
 from mjls_agents.sampling import Env, Sampler, Spaces
+from mjls_gym import UnstabilisableError
 from mjls_gym.arrays import Array
 from mjls_gym.system import JumpSystem
 from mjls_gym.theory.riccati import solve_quietly
@@ -226,6 +227,23 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
         return None if self._model is None else self._model[0]
 
     def _failure(self) -> str:
+        """Noise gives a failed input a tiny effect, on which the solver's verdict would turn."""
+        if (model := self._fitted()) is None:
+            return self._unsolved
+        system = model.without_chance_inputs()
+        changed = (system.B != model.system.B).any(axis=(1, 2))
+        if modes := np.flatnonzero(changed).tolist():
+            try:
+                solve_quietly(system)
+            except UnstabilisableError:
+                return (
+                    f"No gains stabilise the system identified from {self.num_timesteps:,} steps, "
+                    f"unless the inputs have effects in modes {listed(modes)} that the samples "
+                    "cannot tell from zero. The plant may not be stabilisable. Or a rare mode has "
+                    "lasted longer in the samples than it usually does: more steps would show that."
+                )
+            except ValueError:  # The solver cannot decide this system either.
+                pass
         return self._unsolved
 
     def _caveats(self) -> list[str]:
