@@ -1,8 +1,9 @@
 """A run that learned nothing, or nothing sure, must not end as if it had."""
 
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import gymnasium as gym
+import numpy as np
 import pytest
 
 import mjls_gym
@@ -45,3 +46,41 @@ def test_a_failed_input_is_named_as_the_cause_of_instability():
     system = mjls_gym.JumpSystem(1.5, [[[1]], [[0]]], 1, 1, [[0.5, 0.5], [0.3, 0.7]], noise=0.1)
     with pytest.raises(LearningError, match=r"No gains stabilise.*effects in modes 1 that"):
         CertaintyEquivalence(gym.make("MJLS-v0", system=system), seed=0).learn(2000)
+
+
+def hidden(A, B, transition=((0.9, 0.1), (0.1, 0.9)), **settings):
+    Q = np.eye(len(B[0]))
+    return mjls_gym.JumpSystem(A, B, Q, 1, transition, mode_sensor="hidden", **settings)
+
+
+FIRST_STATE_ONLY = [[[1], [0]], [[0.3], [0]]]
+# Each system has a cost that short episodes do not show, and a flag for whether they can bound it.
+UNSEEN_COSTS = {
+    "a slow decay": (hidden(np.diag([0.5, 0.998]), FIRST_STATE_ONLY, gamma=0.9995), True),
+    "a low noise floor": (hidden(0.5, [[[1]], [[0.3]]], gamma=0.9999, noise=0.01), True),
+    "a slow drift": (
+        hidden(np.diag([0.5, 0.9995]), FIRST_STATE_ONLY, gamma=0.999, noise=0.05, initial_box=0.1),
+        False,
+    ),
+    "a heavy tail": (
+        hidden(
+            [[[0.5]], [[1.35]]],
+            [[[1]], [[0.02]]],
+            [[0.97, 0.03], [0.5, 0.5]],
+            gamma=0.95,
+            noise=0.05,
+        ),
+        False,
+    ),
+}
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", UNSEEN_COSTS)
+def test_the_interval_without_a_critic_allows_for_what_episodes_do_not_show(name):
+    system, bounded = UNSEEN_COSTS[name]
+    with nullcontext() if bounded else pytest.warns(UserWarning, match="may be unstable"):
+        agent = ProjectedPG(gym.make("MJLS-v0", system=system), seed=2).learn(100_000)
+    low, high = agent.estimated_cost.interval
+    assert low < mjls_gym.cost(system, agent.gains) < high
+    assert np.isfinite(high) == bounded

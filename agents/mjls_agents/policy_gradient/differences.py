@@ -28,6 +28,7 @@ from mjls_agents.policy_gradient.actor_critic.batch import ratio
 from mjls_agents.policy_gradient.actor_critic.critic import Critic
 from mjls_agents.policy_gradient.actor_critic.trial import Trial
 from mjls_agents.policy_gradient.actor_critic.verdict import RESAMPLINGS, Costs
+from mjls_agents.policy_gradient.extrapolation import Extrapolation, duration
 from mjls_agents.policy_gradient.settings import Settings
 from mjls_agents.sampling import Sampler
 from mjls_agents.storage import checked_saved_array
@@ -81,8 +82,9 @@ class DifferenceUpdate(ActorCritic):
         # How far each variation moves its input, where the outputs have the size of `_units`.
         self._scales = _FIRST_VARIATION * sampler.spaces.action_scale[self._entries[:, 1]]
         self._units = np.ones(sampler.spaces.n_states)
-        # The cost of the gains, that of the start, and their ratio; each with its resamplings.
-        self._estimates = np.full((3, 1 + RESAMPLINGS), np.inf)
+        # The `Extrapolation` of the gains' cost, that of the start's, and the ratio of their
+        # returns, row after row. Each row has an estimate and its resamplings.
+        self._estimates = np.full((2 * len(Extrapolation._fields) + 1, 1 + RESAMPLINGS), np.inf)
 
     def _plan(self, agent: GainLearner) -> tuple[int, int, int, int]:
         """The number of directions, the episodes of each variant and trial, and their horizon."""
@@ -145,7 +147,7 @@ class DifferenceUpdate(ActorCritic):
         agent.gains = agent.gains - share * step
 
         self._compare(agent.gamma, before, after, run(self._start_gains), rng)
-        wanted = max(_DURATIONS * after.duration(), SHORTEST_HORIZON)
+        wanted = max(_DURATIONS * duration(after.episodes, agent.gamma), SHORTEST_HORIZON)
         self._horizon = min(wanted, escape_time(after.episodes, _output_sizes(after)))
         seen = after.episodes.modes[:-1][after.episodes.recorded]
         return {
@@ -221,30 +223,37 @@ class DifferenceUpdate(ActorCritic):
         weights = rng.dirichlet(np.full(len(after.returns()), _CONCENTRATION), 1 + RESAMPLINGS)
         weights[0] = 1 / weights.shape[1]
         old, new, first = (weights @ trial.returns() for trial in (before, after, start))
-        costs = [trial.costs(gamma, weights, suspected=False) for trial in (after, start)]
-        fresh, change = np.array([*costs, ratio(new, first)]), ratio(new, old)
-        change = change if abs(change[0] - 1) < _SMALL_CHANGE else np.full_like(change, np.nan)
-        carried = self._estimates * np.array([change, np.ones_like(change), change])
+        end, begin = (Extrapolation.of(trial, gamma, weights) for trial in (after, start))
+        fresh, change = np.array([*end, *begin, ratio(new, first)]), ratio(new, old)
+        old_end, old_begin, old_ratio = self._unpacked()
+        if abs(change[0] - 1) >= _SMALL_CHANGE:
+            change = np.full_like(change, np.nan)
+        carried = np.array([*old_end.scaled(change), *old_begin, old_ratio * change])
         averaged = _MEMORY * carried + (1 - _MEMORY) * fresh
         self._estimates = np.where(np.isfinite(carried), averaged, fresh)
 
+    def _unpacked(self) -> tuple[Extrapolation, Extrapolation, Array]:
+        end, start = (Extrapolation(*rows) for rows in np.split(self._estimates[:-1], 2))
+        return end, start, self._estimates[-1]
+
     def _costs(self, agent: GainLearner) -> tuple[Costs, Costs, float]:
-        ends, starts, ratios = self._estimates
-        worst = float(np.quantile(ratios, 0.95))
-        return Costs(ends, np.isinf(ends)), Costs(starts, np.isinf(starts)), worst
+        end, start, ratios = self._unpacked()
+        return end.costs(agent.gamma), start.costs(agent.gamma), float(np.quantile(ratios, 0.95))
 
     def state(self) -> dict[str, Any]:
         # A saved array must be finite, so -1 stands for infinity.
         estimates = np.where(np.isfinite(self._estimates), self._estimates, -1.0)
-        own = {"scales": self._scales, "units": self._units, "estimates": estimates}
+        own = {"scales": self._scales, "units": self._units, "extrapolations": estimates}
         return super().state() | own
 
     def restore(self, state: dict[str, Any], gains: Array) -> None:
         super().restore(state, gains)
         self._scales = checked_saved_array(self._scales, "scales", state).copy()
         self._units = checked_saved_array(self._units, "units", state)
-        estimates = checked_saved_array(self._estimates, "estimates", state)
-        self._estimates = np.where(estimates == -1, np.inf, estimates)
+        # An older file holds no extrapolations. The next iteration then starts them anew.
+        if "extrapolations" in state:
+            estimates = checked_saved_array(self._estimates, "extrapolations", state)
+            self._estimates = np.where(estimates == -1, np.inf, estimates)
 
 
 def _output_sizes(trial: Trial) -> Array:
