@@ -62,6 +62,10 @@ UNSEEN_COSTS = {
         hidden(np.diag([0.5, 0.9995]), FIRST_STATE_ONLY, gamma=0.999, noise=0.05, initial_box=0.1),
         False,
     ),
+    "a heavy tail without noise": (
+        hidden([[[0.3]], [[2.1]]], [[[1]], [[0]]], [[0.9, 0.1], [0.8, 0.2]], gamma=0.9),
+        False,
+    ),
     "a heavy tail": (
         hidden(
             [[[0.5]], [[1.35]]],
@@ -79,8 +83,9 @@ UNSEEN_COSTS = {
 @pytest.mark.parametrize("name", UNSEEN_COSTS)
 def test_the_interval_without_a_critic_allows_for_what_episodes_do_not_show(name):
     system, bounded = UNSEEN_COSTS[name]
+    steps = 1_000_000 if name == "a heavy tail without noise" else 100_000
     with nullcontext() if bounded else pytest.warns(UserWarning, match="may be unstable"):
-        agent = ProjectedPG(gym.make("MJLS-v0", system=system), seed=2).learn(100_000)
+        agent = ProjectedPG(gym.make("MJLS-v0", system=system), seed=2).learn(steps)
     low, high = agent.estimated_cost.interval
     assert low < mjls_gym.cost(system, agent.gains) < high
     assert np.isfinite(high) == bounded

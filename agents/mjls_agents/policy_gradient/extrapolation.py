@@ -3,7 +3,7 @@
 Episodes cannot show what follows them. The stage cost may level off, as it does under noise, or
 keep its trend, as it does on a slow plant. So the interval of a cost spans both. Nor do they show
 the long stays in a bad mode that can make up most of a cost. Shorter stays betray those, by giving
-the stage cost a heavy tail.
+the costs a heavy tail.
 """
 
 from __future__ import annotations
@@ -27,9 +27,11 @@ _DIED_OUT = 1e-10
 _TREND_QUANTILES = (0.25, 0.75)
 # Growth is plain if it outruns the discount in all but this share of the resamplings.
 _CHANCE_GROWTH = 0.05
-# The tail index is that of this share of the stage costs. Gaussian states give at most 0.3.
+# The tail index is that of this share of the costs. Gaussian states give at most 0.3.
 _TAIL_SHARE = 0.02
-# From this index on the stage cost has no variance, so a sample's spread does not bound its mean.
+# The index of fewer returns rests on under five of them, and often finds a heavy tail by chance.
+_LEAST_RETURNS = 200
+# From this index on a cost has no variance, so a sample's spread does not bound its mean.
 _HEAVY_TAIL = 0.5
 
 
@@ -40,13 +42,15 @@ class Extrapolation(NamedTuple):
         paid: The discounted cost within the episodes. It is infinite where it plainly grows.
         level: The mean stage cost in their last quarter, discounted as the first step after them.
         trend: The factor by which the stage cost changes in a step, over their last half.
-        tail_index: Hill's estimate for the stage costs of that half. At 1 their mean is infinite.
+        stage_tail: Hill's tail index of the stage costs of that half. At 1 their mean is infinite.
+        return_tail: The same index of the episodes' returns, or 0 if they are too few.
     """
 
     paid: Array
     level: Array
     trend: Array
-    tail_index: Array
+    stage_tail: Array
+    return_tail: Array
 
     @classmethod
     def of(cls, trial: Trial, gamma: float, weights: Array) -> Extrapolation:
@@ -58,13 +62,15 @@ class Extrapolation(NamedTuple):
         third = stages[:, -2 * quarter :][:, :quarter].mean(axis=1)
         trend = np.where(last > _DIED_OUT * paid, ratio(last, third), 0.0) ** (1 / quarter)
         grows = np.isinf(trial.costs(gamma, weights, suspected=False))
-        index = np.full_like(paid, _tail_index(trial.episodes.costs[steps // 2 :]))
-        return cls(np.where(grows, np.inf, paid), gamma**steps * last, trend, index)
+        returns, stage_tail = trial.returns(), _tail_index(trial.episodes.costs[steps // 2 :])
+        return_tail = _tail_index(returns) if len(returns) >= _LEAST_RETURNS else 0.0
+        tails = (np.full_like(paid, index) for index in (stage_tail, return_tail))
+        return cls(np.where(grows, np.inf, paid), gamma**steps * last, trend, *tails)
 
     def scaled(self, factor: Array) -> Extrapolation:
         """That of gains which cost `factor` times as much. A factor of NaN voids it all."""
         same = np.where(np.isnan(factor), np.nan, 1.0)
-        return Extrapolation(*(np.array(self) * [factor, factor, same, same]))
+        return Extrapolation(*(np.array(self) * [factor, factor, same, same, same]))
 
     def costs(self, gamma: float) -> Costs:
         """Plain growth, or a heavy tail, counts as near instability and leaves no upper bound."""
@@ -81,8 +87,9 @@ class Extrapolation(NamedTuple):
         costs = np.array([estimate, *low[: len(low) // 2], *high[len(low) // 2 :]])
         least = float(self.paid.min()) if np.isfinite(self.paid.min()) else 0.0
         grows = gamma * np.quantile(self.trend, _CHANCE_GROWTH) > 1
-        # The costs of a transient that dies away span decades too, so its tail says nothing.
-        unbounded = bool(grows or (not falls and self.tail_index[0] > _HEAVY_TAIL))
+        # Stage costs are far more numerous, but those of a transient always span decades.
+        tail = self.return_tail if falls else self.stage_tail
+        unbounded = bool(grows or tail[0] > _HEAVY_TAIL)
         return Costs(costs, np.isinf(self.paid), unbounded, complete=not unbounded, least=least)
 
     def _total(self, gamma: float, trend: float) -> Array:
