@@ -98,6 +98,15 @@ def test_a_cost_that_is_not_quadratic_is_reported():
     assert paper.estimated_cost is None
 
 
+def test_the_estimate_of_the_papers_update_does_not_depend_on_when_it_is_asked_for():
+    def paper():
+        return NPG(env_of(SMALL.replace(noise=0.1)), step_size=1e-3, batch_size=50, seed=0)
+
+    seen = []
+    paper().learn(iterations=5, callback=lambda agent: seen.append(agent.estimated_cost))
+    assert paper().learn(iterations=5).estimated_cost == seen[-1] != seen[0]
+
+
 @pytest.mark.parametrize(
     ("learner", "settings"),
     [

@@ -1,4 +1,5 @@
 import itertools
+import os
 import pickle
 import subprocess
 import sys
@@ -157,3 +158,21 @@ def test_the_threaded_map_keeps_order_and_passes_errors_on(threads):
     assert list(ordered_map(lambda i, _: i * i, range(200), tools)) == [i * i for i in range(200)]
     with pytest.raises(ZeroDivisionError):
         list(ordered_map(lambda i, _: 1 / (i - 50), itertools.count(), tools))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="There is no fork here.")
+def test_a_forked_process_gets_threads_of_its_own():
+    code = """
+import os, threading
+from mjls_agents.sampling.threads import ordered_map
+
+def meet():  # This passes only if two threads work at once.
+    barrier = threading.Barrier(2, timeout=20)
+    list(ordered_map(lambda *_: barrier.wait(), range(2), range(2)))
+
+meet()
+if child := os.fork():
+    raise SystemExit(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+meet()
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

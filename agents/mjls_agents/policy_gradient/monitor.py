@@ -24,6 +24,9 @@ from mjls_gym.arrays import Array
 # The critic sees this many steps of a batch, and only in iterations 0, 1, 4, 9 and so on. More
 # would take longer than Algorithm 1 itself.
 _STEPS = 4000
+# Even so a fit takes as long as several iterations, so samples wait until a result is asked for.
+# To bound their memory, at most this many do: those of the first thousand iterations.
+_MOST_WAITING = 32
 
 
 class CostMonitor:
@@ -36,15 +39,17 @@ class CostMonitor:
         self._spaces, self._fit_check = spaces, FitCheck(spaces)
         self._critic = self._new_critic()
         self._start_gains: Array = np.zeros(spaces.gains_shape)
+        self._waiting: list[Episodes] = []
 
     @property
     def delayed(self) -> bool:
         """Whether the mode is reported one step late, as declared or as the steps show."""
+        self._catch_up()
         return self._fit_check.delayed
 
     def _new_critic(self) -> ReplayCritic | None:
         served = self._spaces.reports_markov_state and fits_in_memory(self._spaces)
-        return ReplayCritic(self._spaces, self.delayed) if served else None
+        return ReplayCritic(self._spaces, self._fit_check.delayed) if served else None
 
     def sampler(self, agent: GainLearner) -> Callable[[Episodes], Episodes] | None:
         """What to keep of the next batch: in turn a few whole episodes, and the start of many."""
@@ -56,13 +61,22 @@ class CostMonitor:
         return partial(excerpt, steps=_STEPS, horizon=horizon)
 
     def add(self, sample: Episodes | None) -> None:
-        if self._critic and sample:
+        if sample:
+            self._waiting.append(sample)
+        if len(self._waiting) > _MOST_WAITING:
+            self._catch_up()
+
+    def _catch_up(self) -> None:
+        """Give the critic the samples that are waiting."""
+        while self._critic and self._waiting:
+            sample = self._waiting.pop(0)
             if self._fit_check.test(from_episodes(sample), previous_steps(sample)):
-                self._critic = ReplayCritic(self._spaces, self.delayed)
+                self._critic = ReplayCritic(self._spaces, self._fit_check.delayed)
             self._critic.add(sample)
 
     def estimate(self, agent: GainLearner, *, of_start: bool) -> CostEstimate | None:
         """The cost of the agent's gains, or of those that it began with."""
+        self._catch_up()
         linear = not (self._fit_check.clips or self._fit_check.misfits)
         if not (self._critic and linear and (fits := resampled_fits(self._critic, agent))):
             return None
@@ -70,6 +84,7 @@ class CostMonitor:
         return resampled_costs(fits, gains, agent.gamma)[0].estimate()
 
     def state(self) -> dict[str, Any]:
+        self._catch_up()
         state = {"start_gains": self._start_gains, "critic": self._critic and self._critic.state()}
         return state | self._fit_check.state()
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
 from typing import TypeVar
 
 from mjls_gym.limits import core_limit, memory_limit
@@ -32,8 +35,8 @@ def ordered_map(
 ) -> Iterator[Result]:
     """`function(item, workspace)` for each item, in order, with one thread for each workspace.
 
-    The caller is one of the threads. A pool would not do for chunks of a millisecond: its caller
-    wakes for every result, which pushes a worker off its core and away from its cache.
+    The caller is one of the threads. If it only waited, it would wake for every result, and push
+    another thread off its core and away from the cache that holds its chunk.
     """
     todo, lock = enumerate(items), threading.Lock()
     futures: dict[int, Future[Result]] = {}
@@ -53,12 +56,10 @@ def ordered_map(
         while work_one(workspace):
             pass
 
-    threads = [
-        threading.Thread(target=work, args=(workspace,), daemon=True)
-        for workspace in workspaces[1:]
-    ]
-    for thread in threads:
-        thread.start()
+    helpers = []
+    with suppress(RuntimeError):  # No thread can be had, as when Python is shutting down.
+        for workspace in workspaces[1:]:
+            helpers.append(_pool(os.getpid()).submit(work, workspace))
     yielded, more = 0, True
     try:
         while more:
@@ -69,5 +70,12 @@ def ordered_map(
     finally:
         with lock:
             todo = enumerate(())
-        for thread in threads:
-            thread.join()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Threads are kept, since starting one can take a millisecond. A fork does not copy them."""
+    return ThreadPoolExecutor(core_limit(), "mjls-rollouts")

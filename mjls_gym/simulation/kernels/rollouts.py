@@ -61,9 +61,12 @@ def roll_lanes(
             for j in range(sources):
                 inputs[d + j] = load(normals, (t * sources + j) * count + first, remaining, zero)
             cost = zero
-            for j in range(d):
-                weight = _select(mode, n, weights, j, d + outputs, zero)
-                cost = fma(weight, simd.times(inputs[j], inputs[j]), cost)
+            for m in range(n):
+                in_mode = zero
+                for j in range(d):
+                    weight = element(weights, m * (d + outputs) + j)
+                    in_mode = fma(weight, simd.times(inputs[j], inputs[j]), in_mode)
+                cost = where_equal(mode, m, in_mode, cost) if m else in_mode
             for i in range(outputs):
                 value = zero
                 for m in range(n):
@@ -77,19 +80,13 @@ def roll_lanes(
                 else:
                     if i < d + k:
                         store(actions, (t * k + i - d) * count + first, remaining, value)
-                    weight = _select(mode, n, weights, d + i, d + outputs, zero)
-                    cost = fma(weight, simd.times(value, value), cost)
+                    square, before = simd.times(value, value), cost
+                    for m in range(n):
+                        in_mode = fma(element(weights, m * (d + outputs) + d + i), square, before)
+                        cost = where_equal(mode, m, in_mode, cost) if m else in_mode
             store(costs, t * count + first, remaining, cost)
             squared_norm = fma(0, cost, squared_norm)  # Zero times an infinite cost is NaN.
     return float(simd.lane_sum(squared_norm))
-
-
-@inner_kernel
-def _select(mode: Any, n: int, table: Array, column: int, columns: int, chosen: Any) -> Any:
-    """table[mode, column], lane by lane. `chosen` gives the type, and is overwritten."""
-    for m in range(n):
-        chosen = where_equal(mode, m, element(table, m * columns + column), chosen)
-    return chosen
 
 
 @kernel
