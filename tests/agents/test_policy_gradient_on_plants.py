@@ -102,8 +102,8 @@ def test_the_estimate_of_the_papers_update_does_not_depend_on_when_it_is_asked_f
     def paper():
         return NPG(env_of(SMALL.replace(noise=0.1)), step_size=1e-3, batch_size=50, seed=0)
 
-    seen = []
-    paper().learn(iterations=5, callback=lambda agent: seen.append(agent.estimated_cost))
+    agent = paper()
+    seen = [agent.learn(iterations=1).estimated_cost for _ in range(5)]
     assert paper().learn(iterations=5).estimated_cost == seen[-1] != seen[0]
 
 
