@@ -51,18 +51,24 @@ def moments(episodes: Episodes, modes: int, weights: Array, psi: Array) -> Momen
         columns = tiles.padded_width(d + k, dtype.itemsize)
         sums = aligned((modes, d, columns), float)
         blocks = aligned((modes, BLOCK_STEPS + 1, columns), dtype)
-        states, draws = _whole_rows(states), _whole_rows(draws)
+        states = _whole_rows(states, tiles.padded_width(d, dtype.itemsize))
+        draws = _whole_rows(draws, k)
         spread = sum_rows(states, draws, labels, weights, psi, sums, visits, blocks, k)
     return Moments(sums[:, :, :d], sums[:, :, d : d + k].swapaxes(1, 2), spread, visits)
 
 
-def _whole_rows(array: Array) -> Array:
-    """A C-contiguous array whose rows begin with those of `array`; a copy only if need be."""
+def _whole_rows(array: Array, least: int) -> Array:
+    """A C-contiguous array with rows at least this long, which begin with those of `array`.
+
+    It is a copy only if need be.
+    """
     steps, count, size = array.shape
     stride, item = array.strides[1], array.itemsize
-    if stride >= size * item and array.strides == (count * stride, stride, item):
+    if stride >= least * item and array.strides == (count * stride, stride, item):
         return as_strided(array, (steps, count, stride // item))
-    return np.ascontiguousarray(array)
+    rows = np.zeros((steps, count, least), array.dtype)
+    rows[:, :, :size] = array
+    return rows
 
 
 @np.errstate(over="ignore", invalid="ignore")

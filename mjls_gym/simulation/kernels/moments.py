@@ -101,8 +101,8 @@ def sum_rows(
     Each step adds the row √w (x, Ψ draw) to its mode's block, and a full block times its own
     transpose gives the sums of its steps. So the episodes are read once, and in order.
 
-    Rows of `sums` and `blocks` are padded to whole registers, and a block has a row to spare.
-    Whole registers are stored, since storing part of one is slow on many processors.
+    Rows of `states`, `sums` and `blocks` are padded to whole registers, since moving part of one is
+    slow on many processors. The draw overwrites the padding of x, and a block has a row to spare.
     """
     horizon, count = psi.shape
     n, d, columns = sums.shape
@@ -121,7 +121,7 @@ def sum_rows(
             steps.flat[m] += 1
             row = (m * block_rows + filled) * columns
             for j in range(0, d, width(zero)):
-                x = load(states, step * state_stride + j, d - j, zero)
+                x = load(states, step * state_stride + j, width(zero), zero)
                 store(blocks, row + j, width(zero), simd.times(root, x))
                 simd.prefetch(states, (step + _STEPS_AHEAD) * state_stride + j, zero)
             for j in range(0, k, width(zero)):
@@ -170,7 +170,7 @@ def _add_tile(block: Array, steps: int, sums: Array, row: int, column: int, zero
     tile = zero, zero, zero, zero, zero, zero
     left_rows = row, row + 1, row + 2, row + 3, row + 4, row + 5
     tile = tiles.add_product(
-        tile, rows, steps, block, left_rows, (1, columns), block, column, columns, lanes
+        tile, rows, steps, block, left_rows, (1, columns), block, column, columns, 0
     )
     for r in range(tiles.ROWS):
         if r < rows:

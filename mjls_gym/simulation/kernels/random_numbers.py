@@ -115,11 +115,12 @@ def fill_modes(state: Array, thresholds: Array, modes: Array) -> None:
     """
     count, n = modes.shape[1], len(thresholds)
     uniforms = np.empty(-(-count // STREAMS) * STREAMS)
+    flat, places = thresholds.reshape(thresholds.size), np.empty(count, np.uint64)
     for t in range(1, len(modes)):
         fill_uniform(state, uniforms)
         now, following = modes[t - 1], modes[t]
-        following[:] = 0
         if n <= _FEW_MODES:
+            following[:] = 0
             for mode in range(n):
                 for j in range(n - 1):
                     threshold = thresholds[mode, j]
@@ -127,13 +128,18 @@ def fill_modes(state: Array, thresholds: Array, modes: Array) -> None:
                         following[i] += (now[i] == mode) & (uniforms[i] >= threshold)
         else:
             # A bisection for all episodes at once has no branch for the processor to mispredict.
+            # It moves each episode's place along its mode's row of the flattened thresholds.
+            for i in range(count):
+                places[i] = now[i] * (n - 1)
             candidates = n
             while candidates > 1:
                 half = candidates // 2
+                middle = flat[half - 1 :]
                 for i in range(count):
-                    threshold = thresholds[np.uint32(now[i]), np.uint32(following[i] + half - 1)]
-                    following[i] += half * (uniforms[i] >= threshold)
+                    places[i] += np.uint64(half * (uniforms[i] >= middle[places[i]]))
                 candidates -= half
+            for i in range(count):
+                following[i] = np.int64(places[i]) - now[i] * (n - 1)
 
 
 @fused_kernel

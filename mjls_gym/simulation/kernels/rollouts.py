@@ -24,6 +24,8 @@ _MOST_LANE_PRODUCTS = 400
 _TILES_TO_KEEP_TIME = 2
 # Entries left unused after each queue, without which all queues would share a few cache sets.
 _QUEUE_GAP = 8
+# Maps of this many numbers in all stay in a core's cache, so prefetching them only takes time.
+_CACHED_NUMBERS = 50_000
 
 
 def prefers_lanes(modes: int, states: int, inputs: int) -> bool:
@@ -144,8 +146,6 @@ def roll_rows(
                         squared_norm = math.nan
                     simd.prefetch(normals, (step + count) * normals.shape[2], wide)
                     if step + count < start + span:
-                        simd.prefetch(costs, step + count, single)
-                        simd.prefetch(modes, step + 2 * count, single)
                         _enqueue(queues, added, element(modes, step + count), step + count)
                 head += rows
                 if added[m] - head < tiles.HALF_ROWS:
@@ -166,7 +166,8 @@ def _step_panel(
     """
     _, count, stride = records.shape
     lanes, sources, columns = width(zero), normals.shape[2], weights.shape[2]
-    panel, ahead = mode * maps.shape[1] + column * (d + sources), (upcoming - mode) * maps.shape[1]
+    panel = mode * maps.shape[1] + column * (d + sources)
+    ahead = (upcoming - mode) * maps.shape[1] if maps.size > _CACHED_NUMBERS else 0
     tile = zero, zero, zero, zero, zero, zero
     tile = tiles.add_product(tile, rows, d, records, steps, (stride, 1), maps, panel, lanes, ahead)
     tile = tiles.add_product(

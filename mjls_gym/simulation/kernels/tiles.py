@@ -48,13 +48,14 @@ def add_product(
 
     L[i, p] lies in `left` at the offset (left_rows[i], p) · left_strides, and row p of R in `right`
     from right_start + p · right_stride on. Meanwhile what lies `prefetch_distance` beyond R is
-    brought into the cache.
+    brought into the cache, unless that distance is 0.
     """
     s0, s1, s2, s3, s4, s5 = tile
     row_stride, column_stride = left_strides
     for p in range(depth):
         start, column = right_start + p * right_stride, p * column_stride
-        simd.prefetch(right, start + prefetch_distance, s0)
+        if prefetch_distance:
+            simd.prefetch(right, start + prefetch_distance, s0)
         right_row = load(right, start, width(s0), s0)
         s0 = fma(element(left, left_rows[0] * row_stride + column), right_row, s0)
         s1 = fma(element(left, left_rows[1] * row_stride + column), right_row, s1)
