@@ -376,3 +376,14 @@ def test_a_sequence_of_unstable_modes_with_one_input_agrees_with_value_iteration
         P = np.eye(8) + K.swapaxes(1, 2) @ K + (A - B @ K).swapaxes(1, 2) @ ahead @ (A - B @ K)
     found = m.solve(JumpSystem(A, B, np.eye(8), 1, transition, gamma=1)).P
     assert abs(found - P).max() < 1e-6 * P.max()
+
+
+@pytest.mark.parametrize("least", np.logspace(-1.5, -3.5, 11))
+def test_a_nearly_singular_loop_needs_no_slow_change_of_basis(least, monkeypatch):
+    monkeypatch.delattr(lyapunov, "better_basis")
+    left, right = (ortho_group.rvs(30, size=4, random_state=seed) for seed in range(2))
+    system = m.random_system(4, 30, 2, seed=0).replace(A=0.9 * left * ([1] * 29 + [least]) @ right)
+    gradient, _ = m.gradient(system, zero(system))
+    step = 1e-5 * gradient / np.linalg.norm(gradient)
+    change = (m.cost(system, step) - m.cost(system, -step)) / 2
+    assert change == pytest.approx((gradient * step).sum(), rel=1e-5)

@@ -37,9 +37,9 @@ __all__ = ["ACCURACY", "Certificate", "LyapunovSolution", "certify", "definite"]
 ACCURACY = 1e-6
 # A solution aims somewhat lower, since a result can add up several such errors.
 _AIM = ACCURACY / 4
-# A weight with a smaller eigenvalue than this, in scaled states, leaves too little room for
-# round-off to prove anything. A diagonal weight then stands in for it.
-_LEAST_WEIGHT = 1e-6
+# A weight with a smaller eigenvalue than this, in scaled states, leaves too little room for the
+# solver's residual: `_AIM` times it must be well above `TOLERANCE`. A diagonal weight stands in.
+_LEAST_WEIGHT = 1e-4
 # A computed P is trusted over this range of eigenvalues, so one change of basis gains 12 decades.
 _TRUSTED_RANGE = 1e12
 # A new basis does not pay if P's condition number is below this: the first if the solver converged
