@@ -36,7 +36,7 @@ def published(tmp_path_factory):
 
 def test_the_quick_sweep_has_the_paper_and_the_stock_algorithms():
     names = {job.tags["agent"] for job in Sweep.load(ROOT / "benchmarks" / "quick.toml")._rows}
-    assert names >= {"npg-paper", "ppo", "a2c", "sac", "td3", "ddpg"}
+    assert names >= {"npg-paper", "ppo", "ppo-linear", "a2c", "sac", "td3", "ddpg"}
 
 
 def test_the_tuned_agents_won_the_search_on_other_seeds():
@@ -114,7 +114,7 @@ def test_the_table_in_the_readme_is_what_the_runs_give(published):
             key = agent.strip("`"), place.strip()
             gaps = [r["gap_percent"] for r in records if (r["agent"], r["environment"]) == key]
             words = {"": None, "∞": math.inf, "refuses": math.inf}
-            shown = words[cell.strip()] if cell.strip() in words else float(cell)
+            shown = words[cell.strip()] if cell.strip() in words else float(cell.split()[0])
             assert shown == (float(f"{trim_mean(gaps, 0.25):.2g}") if gaps else None), key
 
 
