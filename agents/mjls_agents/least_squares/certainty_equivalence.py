@@ -192,9 +192,18 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
                     f"more steps may change that. {error}"
                 )
             return {"model_cost": None}
-        self._stable, learned = True, self._learned
-        self._trial = np.where(learned[:, None, None], solution.gains, self._trial)
-        self.gains = self._trial.copy()
+        learned = self._learned
+        if modes := _modes_with_failed_inputs(self._identified()[0]):
+            self._unsolved = (
+                f"No gains stabilise the system identified from {self.num_timesteps:,} steps, "
+                f"unless the inputs have effects in modes {listed(modes)} that the samples "
+                "cannot tell from zero. The plant may not be stabilisable. Or a rare mode has "
+                "lasted longer in the samples than it usually does: more steps would show that."
+            )
+        else:
+            self._stable = True
+            self._trial = np.where(learned[:, None, None], solution.gains, self._trial)
+            self.gains = self._trial.copy()
         P, noise = solution.P[learned], system.noise_matrix[learned]
         start_costs = (P * self._start_moment()).sum(axis=(1, 2))
         noise_costs = self._long_horizon() * (P @ noise * noise).sum(axis=(1, 2))
@@ -227,23 +236,6 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
         return None if self._model is None else self._model[0]
 
     def _failure(self) -> str:
-        """Noise gives a failed input a tiny effect, on which the solver's verdict would turn."""
-        if (model := self._fitted()) is None:
-            return self._unsolved
-        system = model.without_chance_inputs()
-        changed = (system.B != model.system.B).any(axis=(1, 2))
-        if modes := np.flatnonzero(changed).tolist():
-            try:
-                solve_quietly(system)
-            except UnstabilisableError:
-                return (
-                    f"No gains stabilise the system identified from {self.num_timesteps:,} steps, "
-                    f"unless the inputs have effects in modes {listed(modes)} that the samples "
-                    "cannot tell from zero. The plant may not be stabilisable. Or a rare mode has "
-                    "lasted longer in the samples than it usually does: more steps would show that."
-                )
-            except ValueError:  # The solver cannot decide this system either.
-                pass
         return self._unsolved
 
     def _caveats(self) -> list[str]:
@@ -279,3 +271,20 @@ class CertaintyEquivalence(LeastSquaresLearner, kind="CertaintyEquivalence"):
         self._dynamics.restore(state["dynamics"])
         if self._fitter:
             self._fitter.restore(state["weights"])
+
+
+def _modes_with_failed_inputs(model: Model) -> list[int]:
+    """The modes in which an input may have no effect, if no gains would then stabilise the model.
+
+    Noise gives a failed input a tiny effect in the fit, which the solver meets with huge gains.
+    """
+    system = model.without_chance_inputs()
+    modes = np.flatnonzero((system.B != model.system.B).any(axis=(1, 2)))
+    try:
+        if len(modes):
+            solve_quietly(system)
+    except UnstabilisableError:
+        return list(map(int, modes))
+    except ValueError:  # The solver could not decide, which proves nothing.
+        pass
+    return []
