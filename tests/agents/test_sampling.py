@@ -3,6 +3,7 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
 import tracemalloc
 
 import gymnasium as gym
@@ -176,3 +177,24 @@ if child := os.fork():
 meet()
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_batch_that_is_left_unfinished_does_not_disturb_the_next(monkeypatch):
+    """After Ctrl-C, a thread may still be at work on the old batch."""
+    monkeypatch.setattr(compiled, "affordable_threads", lambda _: 2)
+    sampler, held, released = make_sampler(gym.make(SMALL)), [], threading.Event()
+
+    def batch(reduce):
+        rng = np.random.default_rng(0)
+        return sampler.map(reduce, ZERO, 0.5, episodes=4000, horizon=20, rng=rng)
+
+    def hold(chunk):
+        held.append(chunk.states)
+        released.wait(0.1)
+
+    unfinished = batch(hold)
+    next(unfinished)
+    shared = list(batch(lambda chunk: any(np.may_share_memory(chunk.states, x) for x in held)))
+    released.set()
+    unfinished.close()
+    assert not any(shared)

@@ -39,6 +39,7 @@ class CostMonitor:
         self._spaces, self._fit_check = spaces, FitCheck(spaces)
         self._critic = self._new_critic()
         self._start_gains: Array = np.zeros(spaces.gains_shape)
+        self._final_gains = self._start_gains
         self._waiting: list[Episodes] = []
 
     @property
@@ -74,13 +75,17 @@ class CostMonitor:
                 self._critic = ReplayCritic(self._spaces, self._fit_check.delayed)
             self._critic.add(sample)
 
+    def finish(self, agent: GainLearner) -> None:
+        """Keep the gains that `learn` ends on, since a user may change the agent's own."""
+        self._final_gains = agent.gains.copy()
+
     def estimate(self, agent: GainLearner, *, of_start: bool) -> CostEstimate | None:
-        """The cost of the agent's gains, or of those that it began with."""
+        """The cost of the gains that `learn` ended on, or of those that the agent began with."""
         self._catch_up()
         linear = not (self._fit_check.clips or self._fit_check.misfits)
         if not (self._critic and linear and (fits := resampled_fits(self._critic, agent))):
             return None
-        gains = self._start_gains if of_start else agent.gains
+        gains = self._start_gains if of_start else self._final_gains
         return resampled_costs(fits, gains, agent.gamma)[0].estimate()
 
     def state(self) -> dict[str, Any]:

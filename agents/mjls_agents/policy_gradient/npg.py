@@ -145,6 +145,7 @@ class NPG(GainLearner, kind="NPG"):
         if isinstance(self._update, PaperUpdate):
             # The last step is taken on trust. Estimates take longer than many of the paper's
             # iterations, so the cached properties make them only when they are first read.
+            self._update.monitor.finish(self)
             del self.estimated_cost, self.estimated_start_cost
         else:
             doubts = self._update.finish(self)

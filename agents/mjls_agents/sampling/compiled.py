@@ -51,7 +51,8 @@ class CompiledSampler(Sampler):
     def _map(self, reduce: Callable[[Episodes], T], request: Request) -> Iterator[T]:
         if request.controller is not None:  # The kernels run only gains, so all copies are stepped.
             copies = JumpVectorEnv(request.episodes, **self._problem)
-            return VectorSampler(self.spaces, copies)._map(reduce, request)
+            yield from VectorSampler(self.spaces, copies)._map(reduce, request)
+            return
         simulator = self._simulator
         loop = simulator.close_loop(request.gains, request.sigma, request.dtype)
         numbers = simulator.numbers_per_step()
@@ -61,11 +62,14 @@ class CompiledSampler(Sampler):
         threads = min(affordable_threads(chunk_bytes), chunks)
         if request.episodes * request.horizon * numbers < _LEAST_NUMBERS_FOR_THREADS:
             threads = 1
-        self._workspaces = (self._workspaces + [Workspace() for _ in range(threads)])[:threads]
+        # Only a batch that ends gives its workspaces back. One that is interrupted may run on.
+        workspaces = (self._workspaces + [Workspace() for _ in range(threads)])[:threads]
+        self._workspaces = []
 
         def run(chunk: tuple[int, int], workspace: Workspace) -> T:
             index, count = chunk
             rng = request.rng(index)
             return reduce(simulator.sample(loop, count, request.horizon, rng, workspace))
 
-        return ordered_map(run, request.chunks(numbers), self._workspaces)
+        yield from ordered_map(run, request.chunks(numbers), workspaces)
+        self._workspaces = workspaces

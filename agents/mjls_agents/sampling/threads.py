@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
+from queue import SimpleQueue
 from typing import TypeVar
 
 from mjls_gym.limits import core_limit, memory_limit
@@ -37,45 +37,59 @@ def ordered_map(
 
     The caller is one of the threads. If it only waited, it would wake for every result, and push
     another thread off its core and away from the cache that holds its chunk.
+
+    If the results are not all taken, as after an error or Ctrl-C, other threads may still be using
+    their workspaces.
     """
     todo, lock = enumerate(items), threading.Lock()
-    futures: dict[int, Future[Result]] = {}
+    # Each item has a queue for its result. Unlike a future, such a queue is safe under Ctrl-C.
+    results: dict[int, SimpleQueue[Result | Exception]] = {}
 
     def work_one(workspace: Workspace) -> bool:
         with lock:
             if (task := next(todo, None)) is None:
                 return False
-            future = futures[task[0]] = Future()
+            result = results[task[0]] = SimpleQueue()
         try:
-            future.set_result(function(task[1], workspace))
+            result.put(function(task[1], workspace))
         except Exception as error:
-            future.set_exception(error)
+            result.put(error)
         return True
 
     def work(workspace: Workspace) -> None:
         while work_one(workspace):
             pass
 
-    helpers = []
-    with suppress(RuntimeError):  # No thread can be had, as when Python is shutting down.
-        for workspace in workspaces[1:]:
-            helpers.append(_pool(os.getpid()).submit(work, workspace))
     yielded, more = 0, True
     try:
+        for workspace in workspaces[1:]:
+            _jobs(os.getpid()).put(partial(work, workspace))
         while more:
             more = work_one(workspaces[0])
-            while yielded in futures and (not more or futures[yielded].done()):
-                yield futures.pop(yielded).result()
+            while yielded in results and not (more and results[yielded].empty()):
+                if isinstance(result := results.pop(yielded).get(), Exception):
+                    raise result
+                yield result
                 yielded += 1
     finally:
         with lock:
             todo = enumerate(())
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Threads are kept, since starting one can take a millisecond. A fork does not copy them."""
-    return ThreadPoolExecutor(core_limit(), "mjls-rollouts")
+def _jobs(process: int) -> SimpleQueue[Callable[[], None]]:
+    """The queue of threads that are kept, since starting one can take a millisecond.
+
+    A fork does not copy threads, so each process has its own. A `ThreadPoolExecutor` would not do:
+    Ctrl-C during its `submit` can leave it locked for good.
+    """
+    jobs: SimpleQueue[Callable[[], None]] = SimpleQueue()
+
+    def serve() -> None:
+        while True:
+            jobs.get()()
+
+    with suppress(RuntimeError):  # No thread can be had, as when Python is shutting down.
+        for _ in range(max(core_limit() - 1, 1)):
+            threading.Thread(target=serve, name="mjls-rollouts", daemon=True).start()
+    return jobs

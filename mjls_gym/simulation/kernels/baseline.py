@@ -9,11 +9,16 @@ from mjls_gym.simulation.kernels import simd
 from mjls_gym.simulation.kernels.jit import JIT_ENABLED, fused_kernel, inner_kernel
 
 
-@fused_kernel
 def baseline_advantages(costs: Array, gamma: float) -> tuple[Array, float]:
     """Q̂ₜ - bₜ, (T, N): each cost to go, less the mean of the other episodes'. Then ΣQ̂₀."""
+    # numba runs Python code to return an array, and would turn a Ctrl-C there into a SystemError.
+    psi = np.empty(costs.shape, costs.dtype)
+    return psi, _fill_advantages(costs, gamma, psi)
+
+
+@fused_kernel
+def _fill_advantages(costs: Array, gamma: float, psi: Array) -> float:
     horizon, count = costs.shape
-    psi = np.empty((horizon, count), costs.dtype)
     to_go, total = np.zeros(count), 0.0
     # This factor turns a difference from the mean of all into one from the mean of the others.
     leave_one_out = count / (count - 1) if count > 1 else 1.0
@@ -24,7 +29,7 @@ def baseline_advantages(costs: Array, gamma: float) -> tuple[Array, float]:
         mean = total / count if count > 1 else 0.0
         for i in range(count):
             psi[t, i] = leave_one_out * (to_go[i] - mean)
-    return psi, total
+    return total
 
 
 @inner_kernel
