@@ -111,11 +111,13 @@ def roll_rows(
     wide, double = simd.zeros(records, WIDEST), simd.zeros(records, 2)
     single = simd.zeros(records, 1)
     # A mode's queue is a ring buffer, which `added[mode]` entries have joined and `taken[mode]`
-    # have left. An entry is an episode's next step, numbered t · N + episode.
+    # have left. An entry is an episode's next step, numbered t · N + episode. An episode has at
+    # most one entry at a time, so a ring of N entries cannot overflow.
     queues = np.empty((n, (1 << math.ceil(math.log2(count))) + _QUEUE_GAP), np.int64)
     added, taken = np.zeros(n, np.int64), np.zeros(n, np.int64)
     stage_costs, squared_norm = np.empty(tiles.ROWS, costs.dtype), 0.0
-    span = count if count >= _TILES_TO_KEEP_TIME * tiles.ROWS * n else costs.size
+    keeps_time = count >= _TILES_TO_KEEP_TIME * tiles.ROWS * n
+    span = count if keeps_time else costs.size  # The steps that are done before later ones start.
     for start in range(0, costs.size, span):
         for step in range(start, start + count):
             _enqueue(queues, added, element(modes, step), step)
@@ -125,20 +127,21 @@ def roll_rows(
             head, taken[m] = taken[m], added[m]
             upcoming = _next_mode(added, taken, m)
             while True:
+                # A product is a whole tile high, or half of one.
                 queued = added[m] - head
                 rows = tiles.ROWS if queued >= tiles.ROWS else min(queued, tiles.HALF_ROWS)
                 steps = _tile_of_steps(queues, m, head, rows)
                 stage_costs[:] = 0
-                tile = maps, weights, normals, records, stage_costs, steps, rows, m, upcoming, d
+                task = maps, weights, normals, records, stage_costs, steps, rows, m, upcoming, d
                 for panel in range(len(edges) - 1):
                     column = element(edges, panel)
                     lanes = element(edges, panel + 1) - column
                     if lanes == width(wide):
-                        squared_norm += _step_panel(*tile, column, wide)
+                        squared_norm += _step_panel(*task, column, wide)
                     elif lanes == width(double):
-                        squared_norm += _step_panel(*tile, column, double)
+                        squared_norm += _step_panel(*task, column, double)
                     else:
-                        squared_norm += _step_panel(*tile, column, single)
+                        squared_norm += _step_panel(*task, column, single)
                 for r in range(rows):
                     step = element(queues, _place(queues, m, head + r))
                     costs.flat[step] = cost = element(stage_costs, r)
@@ -179,7 +182,7 @@ def _step_panel(
             square = simd.times(tile[r], tile[r])
             squares = fma(1, square, squares)
             cost = simd.times(load(weights, first + columns, lanes, zero), square)
-            if column < stride:
+            if column < stride:  # This panel holds part of the state or the action.
                 entry = steps[r] * stride + column
                 x = load(records, entry, lanes, zero)
                 cost = fma(load(weights, first, lanes, zero), simd.times(x, x), cost)
