@@ -28,7 +28,7 @@ from mjls_agents.policy_gradient.actor_critic.batch import ratio
 from mjls_agents.policy_gradient.actor_critic.critic import Critic
 from mjls_agents.policy_gradient.actor_critic.trial import Trial
 from mjls_agents.policy_gradient.actor_critic.verdict import RESAMPLINGS, Costs
-from mjls_agents.policy_gradient.extrapolation import Extrapolation, duration
+from mjls_agents.policy_gradient.extrapolation import Extrapolation
 from mjls_agents.policy_gradient.settings import Settings
 from mjls_agents.sampling import Sampler
 from mjls_agents.storage import checked_saved_array
@@ -147,7 +147,7 @@ class DifferenceUpdate(ActorCritic):
         agent.gains = agent.gains - share * step
 
         self._compare(agent.gamma, before, after, run(self._start_gains), rng)
-        wanted = max(_DURATIONS * duration(after.episodes, agent.gamma), SHORTEST_HORIZON)
+        wanted = max(_DURATIONS * after.duration(levels_off=True), SHORTEST_HORIZON)
         self._horizon = min(wanted, escape_time(after.episodes, _output_sizes(after)))
         seen = after.episodes.modes[:-1][after.episodes.recorded]
         return {

@@ -15,11 +15,8 @@ import numpy as np
 from mjls_agents.policy_gradient.actor_critic.batch import ratio
 from mjls_agents.policy_gradient.actor_critic.trial import Trial
 from mjls_agents.policy_gradient.actor_critic.verdict import Costs
-from mjls_agents.sampling import Episodes
 from mjls_gym.arrays import Array
 
-# The duration of a cost leaves out this share of it, since all of it would take for ever.
-_LATE_SHARE = 0.1
 # A stage cost below this share of what is paid has died out, and its trend is that of round-off.
 _DIED_OUT = 1e-10
 # The trends that are extrapolated, as quantiles of the resamplings. Quartiles are enough, since a
@@ -104,16 +101,3 @@ def _tail_index(costs: Array) -> float:
     """The mean logarithm of the largest costs, relative to the next one."""
     largest = np.sort(costs, axis=None)[-2 - int(_TAIL_SHARE * costs.size) :].astype(float)
     return float(np.log(largest[1:] / largest[0]).mean()) if largest[0] > 0 else 0.0
-
-
-def duration(episodes: Episodes, gamma: float) -> int:
-    """The steps that pay nine tenths of the cost, if it levels off; at most those of the episodes.
-
-    The cost within the episodes alone would hide a noise floor that is low but lasts long.
-    """
-    stages = abs(episodes.costs).mean(axis=1, dtype=float)
-    steps = len(stages)
-    paid = np.cumsum(gamma ** np.arange(steps) * stages)
-    future = gamma**steps / (1 - gamma) if gamma < 1 else steps
-    total = paid[-1] + future * stages[-max(steps // 4, 1) :].mean()
-    return min(int(np.searchsorted(paid, (1 - _LATE_SHARE) * total)) + 1, steps)

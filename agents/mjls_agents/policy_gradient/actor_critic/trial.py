@@ -31,10 +31,20 @@ class Trial:
     def discounts(self) -> Array:
         return np.asarray(self.critic.discount ** np.arange(len(self.episodes.costs) + 1))
 
-    def duration(self) -> int:
-        """The steps in which all but a negligible share of the cost is paid."""
-        paid = np.cumsum(self.discounts[:-1] * abs(self.episodes.costs).mean(axis=1, dtype=float))
-        return int(np.searchsorted(paid, (1 - _NEGLIGIBLE) * paid[-1])) + 1
+    def duration(self, *, levels_off: bool = False) -> int:
+        """The steps in which all but a negligible share of the cost is paid; at most the trial's.
+
+        If the stage cost `levels_off`, what it adds after the episodes counts too. The cost within
+        them alone would hide a noise floor that is low but lasts long.
+        """
+        stages = abs(self.episodes.costs).mean(axis=1, dtype=float)
+        steps, gamma = len(stages), self.critic.discount
+        paid = np.cumsum(self.discounts[:-1] * stages)
+        total = paid[-1]
+        if levels_off:
+            future = gamma**steps / (1 - gamma) if gamma < 1 else steps
+            total += future * stages[-max(steps // 4, 1) :].mean()
+        return min(int(np.searchsorted(paid, (1 - _NEGLIGIBLE) * total)) + 1, steps)
 
     def step_cost(self) -> float:
         """The usual cost of a step, over that duration."""
