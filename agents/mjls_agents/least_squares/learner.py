@@ -181,13 +181,12 @@ class LeastSquaresLearner(GainLearner):
             self._sigma = np.minimum(self._sigma, self._sampler.spaces.action_scale)
 
     def _finish(self) -> None:
-        fit, notes = self._fitted(), self._check.notes()
+        fit, misfits = self._fitted(), self._check.notes()
         if not self._stable:
             self.gains = self._start.copy()
-        if fit is not None:
-            notes += self._judge(fit)
+        notes = misfits + ([] if fit is None else self._judge(fit))
         if not self._stable:
-            raise LearningError(" ".join([*self._check.notes(), self._failure()]))
+            raise LearningError(" ".join([*misfits, self._failure()]))
         notes += self._check.saturation_notes(self)
         if notes := notes + self._unlearned_notes() + self._caveats():
             warnings.warn(" ".join(notes), stacklevel=3)
