@@ -24,6 +24,20 @@ RESULTS = ROOT / "benchmarks" / "results"
 SWEEP = tomllib.loads((RESULTS / "sweep.toml").read_text("utf-8"))
 # The published sweep has fully observed problems only.
 PUBLISHED = AGENTS.keys() - FOR_SENSORS
+# The largest gaps, in percent, that our learners' published runs may have.
+TARGETS = {
+    ("certainty-equivalence", "small", 1000): 0.02,
+    ("certainty-equivalence", "Samuelson", 10_000): 0.1,
+    ("certainty-equivalence", "large", 50_000): 0.02,
+    ("lspi", "small", 10_000): 0.1,
+    ("lspi", "small", 100_000): 0.01,
+    ("npg", "small", 100_000): 0.1,
+    ("npg", "solar", 1_000_000): 0.1,
+    ("npg", "structured", 1_000_000): 1,
+    ("npg", "noisy-small", 1_000_000): 1,
+    ("npg", "large", 20_000_000): math.inf,
+    ("projected-pg", "structured", 1_000_000): 0.38,
+}
 
 
 @pytest.fixture(scope="module")
@@ -114,11 +128,12 @@ def test_the_table_in_the_readme_is_what_the_runs_give(published):
             key = agent.strip("`"), place.strip()
             gaps = [r["gap_percent"] for r in records if (r["agent"], r["environment"]) == key]
             words = {"": None, "∞": math.inf, "refuses": math.inf}
-            shown = words[cell.strip()] if cell.strip() in words else float(cell.split()[0])
+            entry = cell.strip().removesuffix(" (no update yet)")
+            shown = words[entry] if entry in words else float(entry)
             assert shown == (float(f"{trim_mean(gaps, 0.25):.2g}") if gaps else None), key
 
 
-def test_the_table_of_learners_is_what_the_runs_give(published):
+def test_the_table_of_learners_is_what_the_runs_give_and_meets_its_targets(published):
     text = (ROOT / "docs" / "agents.md").read_text("utf-8")
     lines = re.findall(r"^\|(.*)\|.*\| (\S+) \| ([\d,]+) \| (\S+) % \|$", text, re.M)
     names = {agent.factory: name for name, agent in AGENTS.items() if not agent.settings}
@@ -131,4 +146,4 @@ def test_the_table_of_learners_is_what_the_runs_give(published):
         gaps = [
             r["gap_percent"] for r in records if (r["agent"], r["environment"], r["steps"]) == key
         ]
-        assert float(shown) == float(f"{trim_mean(gaps, 0.25):.2g}"), key
+        assert float(shown) == float(f"{trim_mean(gaps, 0.25):.2g}") <= TARGETS[key], key

@@ -127,6 +127,7 @@ def test_davidsons_radius_is_that_of_the_dense_matrix():
     ]
     dense = abs(np.linalg.eigvals(np.block(blocks))).max()
     assert m.spectral_radius(system) == pytest.approx(dense, rel=1e-8)
+    assert m.spectral_radius(system) == pytest.approx(1.1, rel=1e-8)
 
 
 @pytest.mark.parametrize("wrong", [0.5, 0.9999, 1.3])
