@@ -5,11 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mjls_bench.reporting.report import Report
+    from mjls_bench.reporting.scorecard import Scorecard
+    from mjls_bench.sweeps.suite.suite import Suite
     from mjls_bench.sweeps.sweep import Sweep
 
-__all__ = ["Report", "Sweep"]
+__all__ = ["Report", "Scorecard", "Suite", "Sweep"]
 
-_MODULES = {"Report": "mjls_bench.reporting.report", "Sweep": "mjls_bench.sweeps.sweep"}
+_MODULES = {
+    "Report": "mjls_bench.reporting.report",
+    "Scorecard": "mjls_bench.reporting.scorecard",
+    "Suite": "mjls_bench.sweeps.suite.suite",
+    "Sweep": "mjls_bench.sweeps.sweep",
+}
 
 
 def __getattr__(name: str) -> Any:

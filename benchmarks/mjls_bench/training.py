@@ -10,6 +10,7 @@ import gymnasium as gym
 
 import mjls_gym
 from mjls_bench.adapters.checkpoints import Curve, seed_globally
+from mjls_bench.adapters.mask import keeps_mask
 from mjls_bench.adapters.revisions import check_revisions, known_settings
 from mjls_bench.adapters.selection import make_adapter
 from mjls_bench.execution.user_modules import install
@@ -54,18 +55,22 @@ def train(
         # only partly run or a cost that it can only roughly compute. The report shows them all.
         with warnings.catch_warnings(record=True, action="ignore") as issued:
             warnings.simplefilter("always", UserWarning)
+            controller = as_controller(policy, env.system, env.observation, env.history)
             result = mjls_gym.evaluate(
                 env.system,
-                as_controller(policy, env.system, env.observation, env.history),
+                controller,
                 episodes=episodes,
                 seed=_EVALUATION_SEED + seed,
                 horizon=None if final else _interim_horizon(env.gamma),
                 state_limit=env.state_limit,
                 optimum=payload["optimum"],
             )
-        return {
+            finite, on_mask = math.isfinite(result.gap_percent), {}
+            if final and finite and env.gain_mask is not None:
+                on_mask = {"keeps_mask": keeps_mask(env.system, controller, episodes)}
+        return on_mask | {
             # JSON has no infinity.
-            "gap_percent": result.gap_percent if math.isfinite(result.gap_percent) else None,
+            "gap_percent": result.gap_percent if finite else None,
             "exact": result.exact,
             "warnings": list(dict.fromkeys(str(warning.message) for warning in issued)),
         }

@@ -30,13 +30,18 @@ _UNROLL_FROM_COPIES, _UNROLL_UP_TO_SIZE = 128, 8
 _MAPS: WeakKeyDictionary[JumpSystem, Array] = WeakKeyDictionary()
 
 
-def default_state_limit(system: JumpSystem) -> float:
-    """A million times the scale of x₀ and of the noise. The limit is on max |xᵢ|."""
+def state_scale(system: JumpSystem) -> float:
+    """The size of the largest entry of x₀ or of the noise, or 1 if both are zero."""
     start = system.initial_box
     if start is None:
         start = np.sqrt(np.diag(system.initial_moment).clip(min=0))
     scale = max(start.max(), np.linalg.norm(system.noise_matrix, axis=2).max())
-    return min(_LIMIT_OVER_SCALE * float(scale or 1.0), FLOAT32_MAX)
+    return float(scale or 1.0)
+
+
+def default_state_limit(system: JumpSystem) -> float:
+    """A million times the scale of x₀ and of the noise. The limit is on max |xᵢ|."""
+    return min(_LIMIT_OVER_SCALE * state_scale(system), FLOAT32_MAX)
 
 
 def divergence_cost(system: JumpSystem, state_limit: float) -> float:

@@ -273,6 +273,7 @@ def test_an_update_that_needs_more_steps_than_the_budget_does_not_count():
     # ARS starts from zero, takes 16 episodes for an update, and cannot be stopped by a callback.
     points = run("ars", 500, keywords={"gamma": 0.9}, max_episode_steps=20)["checkpoints"]
     assert [point["steps_used"] for point in points] == [100, 200, 500]
+    assert [point.get("untrained") for point in points] == [True, True, None]
     assert points[0]["gap_percent"] == points[1]["gap_percent"] != points[2]["gap_percent"]
 
 

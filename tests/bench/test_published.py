@@ -53,10 +53,10 @@ def test_the_quick_sweep_has_the_paper_and_the_stock_algorithms():
     assert names >= {"npg-paper", "ppo", "ppo-linear", "a2c", "sac", "td3", "ddpg"}
 
 
-def test_the_tuned_agents_won_the_search_on_other_seeds():
-    search = Sweep.load(ROOT / "benchmarks" / "tuning.toml")
+def test_tuned_ars_won_its_search_on_other_seeds():
+    search = Sweep.load(ROOT / "benchmarks" / "tuning-ars.toml")
     assert set(search._seeds).isdisjoint(range(SWEEP["seeds"]))
-    with (RESULTS / "tuning.csv").open(encoding="utf-8") as file:
+    with (RESULTS / "tuning-ars.csv").open(encoding="utf-8") as file:
         final = [line for line in csv.DictReader(file) if line["steps"] == line["budget"]]
 
     def mean_gap(job):
@@ -64,12 +64,8 @@ def test_the_tuned_agents_won_the_search_on_other_seeds():
         assert len(gaps) == len(search._seeds)
         return sum(gaps) / len(gaps)
 
-    # 0.0003 is the stock learning rate, which the tuned agents leave unsaid.
-    stock_rate = {"learning_rate": 3e-4}
-    for name, unsaid in (("ppo-tuned", stock_rate), ("sac-tuned", stock_rate), ("ars-tuned", {})):
-        agent = AGENTS[name]
-        rivals = [job for job in search._rows if job.settings["agent"]["factory"] == agent.factory]
-        assert min(rivals, key=mean_gap).settings["agent"]["settings"] == agent.settings | unsaid
+    best = min(search._rows, key=mean_gap)
+    assert best.settings["agent"]["settings"] == AGENTS["ars-tuned"].settings
 
 
 def test_the_published_runs_are_those_of_the_sweep_with_every_agent(published):

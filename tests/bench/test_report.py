@@ -87,6 +87,19 @@ def test_the_table_counts_final_policies_and_keeps_failures():
     ]
 
 
+def test_a_cell_says_so_while_no_seed_has_made_an_update():
+    runs = [stored(name, seed, [50, 50]) for name in "abc" for seed in range(2)]
+    runs += [stored("refusing", 0, [None, None], stopped="Too large.")]
+    for index, change in [
+        *((index, {"steps_used": 0}) for index in (0, 1, 6)),
+        *((index, {"untrained": True}) for index in (2, 3, 4)),
+    ]:
+        runs[index].result["checkpoints"][1] |= change
+    (rows,) = group(runs).values()
+    cells = [line[1] for line in common_table(rows)[1:]]
+    assert cells == ["50 (no update)", "50 (no update)", "50", "∞"]
+
+
 def test_a_warning_on_one_seed_marks_that_checkpoint_alone():
     runs = [stored(name, seed, [4, 3, 2, 1]) for name in "ab" for seed in range(2)]
     runs += [stored("c", 0, [9, 8])]

@@ -83,9 +83,9 @@ class MeteredAdapter(AgentAdapter):
 
     def train(self, seed: int, curve: Curve) -> str | None:
         meter = Meter(curve)
-        agent = self.build(seed, meter)
-        meter.take_snapshot = lambda: self.snapshot(agent)
         try:
+            agent = self.build(seed, meter)
+            meter.take_snapshot = lambda: self.snapshot(agent)
             with suppress(BudgetSpent):
                 self.learn(agent, curve.budget)
             meter.score_up_to(math.inf)

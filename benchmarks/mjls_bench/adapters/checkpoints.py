@@ -28,10 +28,12 @@ class Snapshot(NamedTuple):
     """A policy as `evaluate` takes it, and a `version` that changes whenever the policy does.
 
     Snapshots of one version are scored once. None says that a change cannot be detected.
+    `untrained` says that the agent is known to have made no update, though it may have taken steps.
     """
 
     policy: Any
     version: object = None
+    untrained: bool = False
 
 
 class Curve:
@@ -52,6 +54,8 @@ class Curve:
     def hold(self, snapshot: Snapshot, steps: int) -> None:
         """Keep `snapshot`, which has used `steps` steps, for the checkpoints to come."""
         self._held, self._spent = snapshot, {"steps_used": steps, **self.clock.read()}
+        if snapshot.untrained:
+            self._spent["untrained"] = True
 
     def is_due(self, steps: float) -> bool:
         """Whether using this many steps passes a checkpoint."""
@@ -59,7 +63,7 @@ class Curve:
 
     def score_up_to(self, steps: float) -> None:
         """Score the held policy at each checkpoint below `steps`."""
-        policy, version = self._held
+        policy, version, _ = self._held
         while self.is_due(steps):
             final = len(self._remaining) == 1
             if final or version is None or version != self._scored_version:

@@ -59,7 +59,7 @@ class CustomAdapter(MeteredAdapter):
         if is_sb3_algorithm(type(agent)):
             from mjls_bench.adapters.sb3 import SB3Adapter
 
-            return Snapshot(SB3Adapter.snapshot(agent).policy)
+            return SB3Adapter.snapshot(agent)._replace(version=None)
         if isinstance(agent, Controller):
             # Scoring starts new episodes, which would erase the memory of the one in training.
             return Snapshot(detached_copy(agent))

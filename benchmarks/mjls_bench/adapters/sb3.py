@@ -14,6 +14,8 @@ import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.running_mean_std import RunningMeanStd
+from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper, VecNormalize
 
 from mjls_agents import LearningError
@@ -21,12 +23,15 @@ from mjls_agents.sb3 import JumpVecEnv
 from mjls_bench.adapters.base import ENV_SETTINGS, SB3_PACKAGES, MeteredAdapter
 from mjls_bench.adapters.checkpoints import Meter, Snapshot
 from mjls_bench.execution.jobs import import_object
-from mjls_gym.arrays import count
+from mjls_gym.arrays import Array, count, positive
+from mjls_gym.simulation.stepping import state_scale
 
 _OVERFLOW = "The network's weights became infinite or NaN."
 # A rehearsal takes at most this much of each setting, so that its one update is quick.
 _REHEARSAL_SIZES = {"n_steps": 16, "n_epochs": 1, "learning_starts": 0, "gradient_steps": 1}
 _REHEARSAL_EPISODE_STEPS = 4
+# With these sensors the optimal policy needs only the present observation.
+_SENSORS_WITHOUT_MEMORY = ("exact", "delayed")
 
 
 class SB3Adapter(MeteredAdapter):
@@ -36,18 +41,40 @@ class SB3Adapter(MeteredAdapter):
         policy: SB3's name for one, or "module:class". By default the stock one for the layout.
         n_envs: The number of copies of the environment.
         normalize: Whether to rescale actions to ±1 and use `VecNormalize`, or its keywords.
+            Among those, `reward_memory` is the number of recent steps that set the rewards' scale.
+        relative_state_limit: Ends a training episode at this multiple of the size of the starting
+            states and the noise. The policy is still scored under the environment's own limit.
+        with_memory: Settings that replace the others where the sensors call for memory.
+
+    `learning_rate` may be "lin_0.001", for one that falls linearly to zero.
     """
 
     kind = "sb3"
-    own_settings = (*ENV_SETTINGS, "n_envs", "normalize")
+    own_settings = (*ENV_SETTINGS, "n_envs", "normalize", "relative_state_limit", "with_memory")
+
+    def __init__(
+        self, factory: Any, settings: Mapping[str, Any], env_id: str, keywords: Mapping[str, Any]
+    ) -> None:
+        settings = dict(settings)
+        if not isinstance(changes := settings.pop("with_memory", {}), Mapping):
+            raise ValueError(f"with_memory must be a table of settings, got {changes!r:.60}.")
+        if changes and _make(env_id, keywords).system.sensor_kind not in _SENSORS_WITHOUT_MEMORY:
+            settings |= changes
+        super().__init__(factory, settings, env_id, keywords)
 
     def build(self, seed: int, meter: Meter | None = None) -> BaseAlgorithm:
         settings = {"device": "cpu"} | self.settings
+        keywords = dict(self.keywords)
+        # This limit is for training alone, so it stays out of `self.keywords`, which scoring uses.
+        if (factor := settings.pop("relative_state_limit", None)) is not None:
+            task = _make(self.env_id, keywords)
+            limit = positive("relative_state_limit", factor) * state_scale(task.system)
+            keywords["state_limit"] = min(limit, task.state_limit)
         env: VecEnv
         if (copies := count("n_envs", settings.pop("n_envs", 1))) == 1:
-            env = DummyVecEnv([lambda: gym.make(self.env_id, **self.keywords)])
+            env = DummyVecEnv([lambda: gym.make(self.env_id, **keywords)])
         else:
-            env = JumpVecEnv(self.env_id, copies, **self.keywords)
+            env = JumpVecEnv(self.env_id, copies, **keywords)
         gamma = settings.get("gamma", env.get_attr("gamma")[0])
         if "gamma" in inspect.signature(self.factory).parameters:
             settings["gamma"] = gamma
@@ -55,6 +82,8 @@ class SB3Adapter(MeteredAdapter):
             settings["train_freq"] = tuple(settings["train_freq"])
         if settings.get("action_noise") is not None:
             settings["action_noise"] = _gaussian_noise(settings["action_noise"], env)
+        if isinstance(settings.get("learning_rate"), str):
+            settings["learning_rate"] = _falling_rate(settings["learning_rate"])
         if meter is not None:
             env = _MeteredVecEnv(env, meter)
         if (normalize := settings.pop("normalize", False)) is not False:
@@ -97,8 +126,13 @@ class SB3Adapter(MeteredAdapter):
         if not _has_finite_weights(agent):
             raise LearningError(_OVERFLOW)
         # A user's subclass need not count its updates, and a normaliser changes with each step.
-        counts_changes = _is_stock(type(agent)) and agent.get_vec_normalize_env() is None
-        return Snapshot(agent, agent._n_updates if counts_changes else None)
+        updates = agent._n_updates if _is_stock(type(agent)) else None
+        version = updates if agent.get_vec_normalize_env() is None else None
+        return Snapshot(agent, version, untrained=updates == 0)
+
+
+def _make(env_id: str, keywords: Mapping[str, Any]) -> Any:
+    return gym.make(env_id, **keywords).unwrapped
 
 
 def _is_stock(algorithm: type) -> bool:
@@ -124,7 +158,38 @@ def _normalised(env: VecEnv, normalize: object, gamma: float) -> VecNormalize:
     space = env.observation_space
     keys = [key for key in space if key != "mode"] if isinstance(space, gym.spaces.Dict) else None
     options: dict[str, Any] = {"gamma": gamma, "norm_obs_keys": keys, **keywords}
-    return VecNormalize(_UnitActions(env), **options)
+    memory = options.pop("reward_memory", None)
+    normaliser = VecNormalize(_UnitActions(env), **options)
+    if memory is not None:
+        normaliser.ret_rms = _RecentMeanStd(count("reward_memory", memory))
+    return normaliser
+
+
+class _RecentMeanStd(RunningMeanStd):
+    """Running moments that forget exponentially, with a time constant of `memory` samples.
+
+    On an unstable plant the first costs are many orders of magnitude above the later ones. Moments
+    over the whole run would scale the later rewards to nearly zero, below the critic's own error.
+    """
+
+    def __init__(self, memory: int) -> None:
+        super().__init__()
+        self._memory = memory
+
+    def update(self, arr: Array) -> None:
+        super().update(arr)
+        self.count = min(self.count, self._memory)
+
+
+def _falling_rate(text: str) -> LinearSchedule:
+    """The schedule that rl-zoo3 writes as "lin_0.001": from that rate down to 0 at the budget."""
+    with suppress(ValueError):
+        if text.startswith("lin_") and 0 < (start := float(text.removeprefix("lin_"))) < np.inf:
+            return LinearSchedule(start, end=0.0, end_fraction=1.0)
+    raise ValueError(
+        'learning_rate must be a number, or as in "lin_0.001" a positive rate that falls linearly '
+        f"to zero, got {text!r:.60}."
+    )
 
 
 def _gaussian_noise(sigma: Any, env: Any) -> NormalActionNoise:

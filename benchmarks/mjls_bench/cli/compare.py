@@ -31,8 +31,9 @@ def compare(
     target: Annotated[
         str,
         typer.Argument(
-            metavar="ENV|SWEEP",
-            help="An id from `mjls envs`, the path of a system file, or a sweep's TOML file.",
+            metavar="ENV|SWEEP|suite",
+            help="An id from `mjls envs`, the path of a system file, a sweep's TOML file, or the "
+            "word suite: ten fixed tasks, with a scorecard beside the published agents.",
         ),
     ],
     *,
@@ -43,7 +44,7 @@ def compare(
             "--agent",
             metavar="NAME,...",
             help=f"From {', '.join(AGENTS)}, or your own as module:factory. For a sweep: which "
-            f"of its agents to run. [default: {', '.join(_WITH_SB3)}]",
+            f"of its agents to run. [default: {', '.join(_WITH_SB3)}; none for the suite]",
         ),
     ] = None,
     steps: Annotated[
@@ -55,8 +56,17 @@ def compare(
     seeds: Annotated[
         str | None,
         typer.Option(
-            metavar="N|LIST", help="How many, or which, as in 7,8,9. [default: 3, or the sweep's]"
+            metavar="N|LIST",
+            help="How many, or which, as in 7,8,9. [default: 3, or the sweep's; 5 for the suite, "
+            "and 2 with --quick]",
         ),
+    ] = None,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="For the suite: 50000 steps on each task.")
+    ] = False,
+    tasks: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME,...", help="For the suite: only these tasks, as in basic,mask."),
     ] = None,
     out: Annotated[
         Path | None,
@@ -81,6 +91,22 @@ def compare(
     given = {"steps": steps, "seeds": None if seeds is None else _seeds(seeds)}
     changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     check_names("--agents", agents)
+    if target == "suite":
+        if steps is not None or keywords:
+            raise ValueError(
+                "The suite's tasks and budgets are fixed, so leave out "
+                f"{', '.join([*keywords, *['--steps'] * (steps is not None)])}. For a shorter "
+                "run, give --quick, --tasks or --seeds."
+            )
+        check_names("--tasks", tasks)
+        choice = changes | {"quick": quick, "tasks": tasks}
+        _score_on_suite(split_names(agents or ()), choice, out, workers, scheduler, overwrite)
+        return
+    if quick or tasks:
+        raise ValueError(
+            f"--quick and --tasks are for `mjls compare suite`. Shorten {target} with --steps, "
+            "--seeds or --agents."
+        )
     out = out or Path("results", file_stem(Path(target).stem))
     if not overwrite:
         check_report_folder(out)
@@ -104,9 +130,39 @@ def compare(
     announce(report.write(out, clock=clock.value, overwrite=True))
     if (others := len(stored_runs(out)) - len(report._runs)) > 0:
         say(f"Other runs stored there: {others}. To report on all: mjls report {out}")
-    if report.failures:
+    _exit_on_failures(report.failures, out)
+
+
+def _score_on_suite(
+    agents: list[str],
+    choice: dict[str, Any],
+    out: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    overwrite: bool,
+) -> None:
+    from mjls_bench.execution.user_modules import add_import_folder
+    from mjls_bench.reporting.scorecard import check_own_scorecard
+    from mjls_bench.sweeps.suite.suite import DEFAULT_FOLDER, Suite
+
+    out = out or DEFAULT_FOLDER
+    if not overwrite:
+        check_own_scorecard(out, choice["quick"])
+    add_import_folder(Path(), agents)
+    scorecard = Suite(agents, **choice).run(out, workers=workers, scheduler=scheduler)
+    scorecard.show()
+    page = scorecard.write(out, overwrite=True)
+    print()
+    say(f"The scorecard is {page}, with notes on each result; its figure is beside it.")
+    if agents:
+        say(f"For your agents' learning curves: mjls report {out}")
+    _exit_on_failures(scorecard.failures, out)
+
+
+def _exit_on_failures(failures: list[str], out: Path) -> None:
+    if failures:
         print(
-            f"Error: {len(report.failures)} of the runs failed. Their files in {out / 'runs'} hold "
+            f"Error: {len(failures)} of the runs failed. Their files in {out / 'runs'} hold "
             "the tracebacks, and the same command tries them again.",
             file=sys.stderr,
         )

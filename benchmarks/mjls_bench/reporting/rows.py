@@ -71,6 +71,17 @@ class Row:
         points = (self.checkpoints(run)[checkpoint] for run in self.runs)
         return [warning for point in points for warning in point.get("warnings", ())]
 
+    def is_untrained(self, checkpoint: int) -> bool:
+        """Whether every run still had its first policy at the checkpoint of this index."""
+
+        def is_first_policy(run: Run) -> bool:
+            point = self.checkpoints(run)[checkpoint]
+            if run.error or (run.result["stopped"] and point["gap_percent"] is None):
+                return False  # It has no policy at all.
+            return bool(point.get("untrained") or point["steps_used"] == 0)
+
+        return all(map(is_first_policy, self.runs))
+
     def median(self, key: str) -> Array:
         """Of a field, over the runs that did not fail."""
         values = self.column(key)[[not run.error for run in self.runs]]

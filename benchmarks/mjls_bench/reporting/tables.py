@@ -21,7 +21,8 @@ def spread_name(rows: Sequence[Row]) -> str:
 
 
 def _gap_cell(row: Row, checkpoint: int) -> str:
-    return short_number(row.gap[checkpoint]) + " ?" * bool(row.warnings(checkpoint))
+    marks = " ?" * bool(row.warnings(checkpoint)) + " (no update)" * row.is_untrained(checkpoint)
+    return short_number(row.gap[checkpoint]) + marks
 
 
 def _spread_cell(row: Row) -> str:

@@ -46,8 +46,9 @@ AGENTS = OUR_AGENTS | {
     "ppo": Agent("stable_baselines3:PPO"),
     "a2c": Agent("stable_baselines3:A2C"),
     "sac": Agent("stable_baselines3:SAC"),
-    "td3": Agent("stable_baselines3:TD3"),
-    "ddpg": Agent("stable_baselines3:DDPG"),
+    # Without noise these two do not explore after their warm-up. SB3's own examples use 0.1.
+    "td3": Agent("stable_baselines3:TD3", {"action_noise": 0.1}),
+    "ddpg": Agent("stable_baselines3:DDPG", {"action_noise": 0.1}),
     "trpo": Agent("sb3_contrib:TRPO"),
     "ars": Agent("sb3_contrib:ARS", {"policy": "LinearPolicy", "observation": "features"}),
     "ppo-linear": Agent("stable_baselines3:PPO", {"policy": "mjls_agents.sb3:ModeLinearPolicy"}),
@@ -101,7 +102,7 @@ def find_agent(name: str, settings: Mapping[str, Any] | None = None) -> Agent:
             "or give your own as module:factory."
         )
     agent = AGENTS.get(name) or Agent(name)
-    agent = replace(agent, settings=agent.settings | dict(settings or {}))
+    agent = replace(agent, settings=_overridden(agent.settings, settings or {}))
     factory = load_factory(agent.factory)
     if not callable(factory):
         raise ValueError(f"{name} is neither a function nor a class, so it cannot build an agent.")
@@ -112,3 +113,11 @@ def find_agent(name: str, settings: Mapping[str, Any] | None = None) -> Agent:
         if key not in known and not accepts(factory, key):
             raise ValueError(f"{name} has no setting {key!r}.{suggestion(key, known)}")
     return agent
+
+
+def _overridden(own: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The user's settings win everywhere, so they also displace those under `with_memory`."""
+    settings = dict(own)
+    if "with_memory" in own:
+        settings["with_memory"] = {k: v for k, v in own["with_memory"].items() if k not in given}
+    return settings | dict(given)

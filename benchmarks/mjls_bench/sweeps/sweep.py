@@ -55,7 +55,8 @@ class Sweep:
         steps: The budget of environment steps, for agents without their own.
         seeds: How many, counting from 0, or the seeds themselves.
         episodes: How many episodes score a policy whose gap is sampled, at each checkpoint. By
-            default 1000, falling to 100 for systems of many states.
+            default 1000, falling to 100 for systems of many states. It may be a dict from names of
+            environments to numbers.
         only: The names of the agents to keep. By default, all.
 
     Raises:
@@ -80,27 +81,29 @@ class Sweep:
         agents: Sequence[str | Mapping[str, Any]],
         steps: int = 100_000,
         seeds: int | Sequence[int] = 5,
-        episodes: int | None = None,
+        episodes: int | Mapping[str, int] | None = None,
         only: Collection[str] | None = None,
     ) -> None:
         self._seeds = entries.as_seeds(seeds)
         steps = count("steps", steps)
-        episodes = None if episodes is None else count("episodes", episodes, least=2)
-        tasks = [
-            Task(entries.environment_name(table), table["env"], table.get("settings", {}))
-            for table in entries.as_tables("environments", environments, "env")
-        ]
-        names = [task.name for task in tasks]
+        problems = entries.as_tables("environments", environments, "env")
+        names = [entries.environment_name(table) for table in problems]
         entries.check_unique("environments", names)
+        sample_sizes = {} if episodes is None else _by_task("episodes", episodes, names, least=2)
         tables = entries.chosen_agents(agents, only)
         entrants = [_entrant(place, table, steps, names) for place, table in tables.items()]
+        # Solving takes time, so it comes after the agents have been found.
+        tasks = [
+            Task(name, table["env"], table.get("settings", {}))
+            for name, table in zip(names, problems, strict=True)
+        ]
         # One job for each row of the report, which `run` repeats for each seed.
         self._rows: list[Job] = []
         for task_place, task in enumerate(tasks):
             running = [entrant for entrant in entrants if task.name in entrant.budgets]
             entries.check_unique(f"agents on {task.name}", [entrant.name for entrant in running])
             for place, name, agent, budgets in running:
-                job = plan(task, name, agent, budgets[task.name], episodes)
+                job = plan(task, name, agent, budgets[task.name], sample_sizes.get(task.name))
                 self._rows.append(replace(job, tags=job.tags | {"order": [task_place, place]}))
         labels: dict[str, str] = {}
         for job in self._rows:
@@ -218,9 +221,11 @@ def _entrant(place: int, table: Mapping[str, Any], steps: int, tasks: Sequence[s
     name = entries.agent_name(table)
     agent = find_agent(table["agent"], table.get("settings"))
     own = table.get("steps", agent.steps or steps)
-    budgets = own if isinstance(own, Mapping) and own else dict.fromkeys(tasks, own)
-    entries.check_names("environment", budgets, tasks)
-    budgets = {
-        task: count(f"{name}: steps", budget, most=_MOST_STEPS) for task, budget in budgets.items()
-    }
-    return _Entrant(place, name, agent, budgets)
+    return _Entrant(place, name, agent, _by_task(f"{name}: steps", own, tasks, most=_MOST_STEPS))
+
+
+def _by_task(what: str, given: Any, tasks: Sequence[str], **bounds: int) -> dict[str, int]:
+    """A count for every task, or a table with counts for some tasks, as such a table."""
+    table = given if isinstance(given, Mapping) and given else dict.fromkeys(tasks, given)
+    entries.check_names("environment", table, tasks)
+    return {task: count(what, number, **bounds) for task, number in table.items()}

@@ -12,7 +12,7 @@ import numpy as np
 
 import mjls_gym
 from mjls_bench.execution.jobs import digest, to_json
-from mjls_bench.sweeps.problems import open_problem
+from mjls_bench.sweeps.problems import OpenProblem, open_problem
 from mjls_gym.advice import argument
 from mjls_gym.arrays import Array
 from mjls_gym.atomic import StrPath
@@ -23,14 +23,25 @@ _TRIAL_EPISODES, _TRIAL_STEPS = 64, 200
 _USUAL_ACTIONS = 0.99
 
 
+def problem_identity(problem: OpenProblem) -> dict[str, Any]:
+    """The id and the keywords as JSON.
+
+    The user's own system counts by a digest of its content, so that renaming its file keeps the
+    stored runs, and editing it does not.
+    """
+    identity = {"id": problem.env_id, **problem.keywords}
+    if problem.keywords.get("system") is not None:
+        identity["system"] = digest(to_json(problem.system.to_dict()).encode())
+    return identity
+
+
 class Task:
     """The environment with this id or path, and with `settings` as for `open_problem`.
 
     Attributes:
         env_id, keywords: `gym.make(env_id, **keywords)` builds it.
         own_system: The system if a file gave it, or None if the id does. Jobs carry it to workers.
-        identity: The id and the keywords as JSON. The user's own system counts by a digest of its
-            content, so that renaming its file keeps the stored runs, and editing it does not.
+        identity: What identifies it in a stored run.
         tags: What a report says about the environment.
     """
 
@@ -38,12 +49,11 @@ class Task:
         self.name = name
         problem = open_problem(id_or_path, **settings)
         self.env_id, self.keywords, self.system = problem.env_id, problem.keywords, problem.system
-        self.identity = {"id": self.env_id, **self.keywords}
+        self.identity = problem_identity(problem)
         self.own_system = None
         if self.keywords.get("system") is not None:
             # The environment's system has settings such as `noise` applied; the file's has not.
             self.own_system = self.keywords["system"] = self.system
-            self.identity["system"] = digest(to_json(self.system.to_dict()).encode())
         optimum = mjls_gym.solve(self.system)
         if not 0 < optimum.cost < math.inf:
             raise ValueError(

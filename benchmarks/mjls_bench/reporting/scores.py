@@ -1,0 +1,143 @@
+"""What a scorecard holds: each task's reference, and each agent's final result on a task."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from mjls_bench.adapters.revisions import known_settings, present_revisions
+from mjls_bench.execution.jobs import Run
+from mjls_bench.reporting.rows import Row
+from mjls_bench.reporting.statistics import interquartile_mean
+from mjls_bench.reporting.text import short_number
+
+# What a cell says in place of a number.
+NOT_RUN, REFUSES, FAILED, NO_MASK = "not run", "refuses", "failed", "no mask"
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What a task's gaps are measured against, and the gaps of controllers that know the model.
+
+    `kind` is "optimum", "lower bound" or, under a gain mask, "local optimum". `cost_error` is the
+    standard error of a `cost` that is sampled. An infinite gap is None, as JSON has no infinity.
+    """
+
+    kind: str
+    cost: float
+    cost_error: float
+    controllers: dict[str, float | None]
+
+    def gap(self, controller: str) -> float:
+        return math.inf if (gap := self.controllers[controller]) is None else gap
+
+    def text(self, controller: str) -> str:
+        return short_number(self.gap(controller), digits=2)
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How one run ended.
+
+    Attributes:
+        outcome: "finished", "diverged", "stopped", "refused" (before its first step) or "failed".
+        gap_percent: To the task's reference, but to the unconstrained optimum if `ignores_mask`.
+            None unless the run finished.
+        reason: Why it stopped, refused or failed.
+        warnings: Reasons to distrust the gap.
+    """
+
+    seed: int
+    outcome: str
+    gap_percent: float | None
+    ignores_mask: bool
+    reason: str | None
+    warnings: list[str]
+    cpu_seconds: float | None
+
+
+@dataclass(frozen=True)
+class Score:
+    """One agent on one task. `settings` identify its runs, as they do in the store."""
+
+    agent: str
+    task: str
+    settings: dict[str, Any]
+    machines: list[str]
+    endings: list[Ending]
+
+    @classmethod
+    def of(cls, row: Row, reference: Reference) -> Score:
+        machines = {
+            ", ".join([run.hardware["processor"], *map(" ".join, run.packages.items())])
+            for run in row.runs
+            if run.hardware
+        }
+        endings = [_ending(row, run, reference) for run in row.runs]
+        agent, task = row.tags["agent"], row.tags["environment"]
+        return cls(agent, task, row.settings, sorted(machines), endings)
+
+    @property
+    def steps(self) -> int:
+        return int(self.settings["steps"])
+
+    @property
+    def gaps(self) -> list[float]:
+        return [math.inf if e.gap_percent is None else e.gap_percent for e in self.endings]
+
+    @property
+    def gap(self) -> float:
+        return float(interquartile_mean(self.gaps))
+
+    @property
+    def outdated(self) -> bool:
+        """Whether the scorer or a learner has another revision now than it had in these runs."""
+        made = self.settings["revisions"]
+        return bool(made != present_revisions(made, known_settings(self.settings["agent"])))
+
+    @property
+    def word(self) -> str | None:
+        """What stands in place of the gap, if that cannot be compared with others."""
+        outcomes = {ending.outcome for ending in self.endings}
+        if "failed" in outcomes:
+            return FAILED
+        if outcomes == {"refused"}:
+            return REFUSES
+        return NO_MASK if any(ending.ignores_mask for ending in self.endings) else None
+
+    @property
+    def text(self) -> str:
+        """The cell of a table: the gap or a word, and marks that the notes explain."""
+        is_number = self.word is None and math.isfinite(self.gap)
+        marks = "!" * (is_number and math.inf in self.gaps)
+        marks += "?" * (self.word is None and any(ending.warnings for ending in self.endings))
+        marks += "‡" * self.outdated
+        return f"{self.word or short_number(self.gap, digits=2)} {marks}".rstrip()
+
+
+def _ending(row: Row, run: Run, reference: Reference) -> Ending:
+    if run.error:
+        return Ending(run.job.seed, "failed", None, False, run.error, [], None)
+    final, reason = run.result["checkpoints"][-1], run.result["stopped"]
+    gap, used, warnings = final["gap_percent"], final["steps_used"], [*final.get("warnings", ())]
+    if reason is not None:
+        outcome, gap = "stopped" if used else "refused", None
+    else:
+        outcome = "diverged" if gap is None else "finished"
+    if outcome == "finished" and row.is_custom and used < row.budget / 2:
+        warnings.append(
+            f"It took only {used:,} of its {row.budget:,} steps on the environment it was given. "
+            "If it learned on another one, it had more steps than the other agents."
+        )
+    if final.get("untrained"):
+        warnings.append("It made no update within its budget, so this scores its first policy.")
+    masked = reference.kind == "local optimum"
+    ignores_mask = masked and gap is not None and not final.get("keeps_mask")
+    # A run is measured against the optimum under its learner's own constraint, if it has one.
+    measured = row.tags["constrained_cost"] or row.tags["optimal_cost"]
+    wanted = reference.cost if masked and not ignores_mask else row.tags["optimal_cost"]
+    if gap is not None and measured != wanted:
+        gap = (100 + gap) * measured / wanted - 100
+    seconds = round(final["cpu_seconds"], 2)
+    return Ending(run.job.seed, outcome, gap, ignores_mask, reason, warnings, seconds)
