@@ -52,22 +52,32 @@ def log_uniform(trial: BaseTrial, name: str, low: float, high: float) -> float:
 
 
 def ppo_settings(trial: BaseTrial) -> dict[str, Any]:
-    """PPO's search space. The network is the stock one, and many copies make a step cheap."""
+    """PPO's search space. The network has the stock size, and many copies make a step cheap."""
+    # Tanh units saturate on normalised observations, and then drop the pole after a long loss of
+    # packets. Either ReLU units or raw observations avoid that.
+    activation = trial.suggest_categorical("activation", ["relu", "tanh"])
     return {
         "observation": "features",
         "n_envs": 128,
         "batch_size": 512,
         # These two let one recipe learn on stable and unstable plants alike.
-        "normalize": {"reward_memory": 10_000, "clip_reward": log_uniform(trial, "clip", 5, 200)},
-        "relative_state_limit": trial.suggest_int("state_limit", 8, 30, log=True),
-        "max_episode_steps": trial.suggest_int("episode", 10, 40, log=True),
-        "n_steps": 2 ** trial.suggest_int("log2_rollout", 4, 6),
-        "n_epochs": trial.suggest_int("n_epochs", 3, 6),
-        "learning_rate": f"lin_{log_uniform(trial, 'learning_rate', 7e-4, 4e-3)}",
-        "gamma": round(1 - log_uniform(trial, "one_minus_gamma", 0.015, 0.05), 3),
-        "gae_lambda": round(1 - log_uniform(trial, "one_minus_lambda", 0.08, 0.4), 3),
-        "ent_coef": log_uniform(trial, "ent_coef", 0.02, 0.2),
-        "policy_kwargs": {"log_std_init": trial.suggest_float("log_std_init", -2, -0.5, step=0.5)},
+        "relative_state_limit": 15,
+        "normalize": {
+            "reward_memory": 10_000,
+            "clip_reward": 100,
+            "norm_obs": activation == "relu",
+        },
+        "max_episode_steps": trial.suggest_int("episode", 20, 32),
+        "n_steps": 2 ** trial.suggest_int("log2_rollout", 6, 7),
+        "n_epochs": trial.suggest_int("n_epochs", 4, 8),
+        "learning_rate": f"lin_{log_uniform(trial, 'learning_rate', 5e-4, 3e-3)}",
+        "gamma": round(1 - log_uniform(trial, "one_minus_gamma", 0.018, 0.035), 3),
+        "gae_lambda": round(1 - log_uniform(trial, "one_minus_lambda", 0.08, 0.35), 3),
+        "ent_coef": log_uniform(trial, "ent_coef", 0.02, 0.15),
+        "policy_kwargs": {
+            "activation_fn": activation,
+            "log_std_init": trial.suggest_float("log_std_init", -1.5, -0.5, step=0.5),
+        },
     }
 
 
@@ -122,7 +132,7 @@ class Search:
 # The ranges above come from exploratory runs, also on seeds that no published result uses.
 SMALL, CART_POLE, REVERSAL = "MJLS-small-v0", "MJLS-packetloss-v0", "MJLS-reversal-v0"
 SEARCHES = {
-    "ppo": Search("stable_baselines3:PPO", ppo_settings, (SMALL, CART_POLE), 500_000, 40),
+    "ppo": Search("stable_baselines3:PPO", ppo_settings, (SMALL, CART_POLE), 500_000, 30),
     "ppo-memory": Search("stable_baselines3:PPO", ppo_memory_settings, (REVERSAL,), 500_000, 20),
     "sac": Search("stable_baselines3:SAC", sac_settings, (SMALL,), 100_000, 25),
 }

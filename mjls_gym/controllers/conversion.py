@@ -7,8 +7,9 @@ import inspect
 import re
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import gymnasium as gym
@@ -30,6 +31,8 @@ from mjls_gym.theory.closed_loop import as_gains
 from mjls_gym.theory.optimum.controllers import FilteringController, GainController
 from mjls_gym.theory.optimum.solution import Solution
 
+# A container may be a replay buffer of millions, so only this many items are checked for wrappers.
+_ITEMS_SEARCHED = 100
 # The names that people give to a method that chooses an action.
 _ACTING = re.compile(r"^__call__$|^(?!_)(.*_)?(act|actions?|control|policy|predict)(_|$)")
 
@@ -65,7 +68,7 @@ def as_controller(
     # A function or a Controller promises actions in the system's own units. An agent does not.
     is_agent = gains is not None or hasattr(policy, "predict")
     if is_agent and not isinstance(adapter, ControllerAdapter):
-        _refuse_wrapped_environment(policy)
+        _check_held_environments(policy)
     if adapter is None:
         return LinearController(_only_gains(policy, gains, system))
     adapter.history = history
@@ -164,23 +167,43 @@ def _only_gains(policy: Any, gains: Any, system: JumpSystem) -> Array:
     return agent_gains(gains, system)
 
 
-def _refuse_wrapped_environment(agent: object) -> None:
+def _check_held_environments(agent: object) -> None:
     """Refuse an agent that holds an environment whose observations or actions are not plain.
 
-    There is no telling whether its `predict` and `gains` already make up for the wrappers.
+    There is no telling whether its `predict` and `gains` already make up for the wrappers. An
+    environment inside an attribute, such as a list or a model, may serve another purpose, so that
+    gets a warning.
     """
-    for value in getattr(agent, "__dict__", {}).values():
-        if isinstance(value, gym.Env | VectorEnv):
-            wrapping = read_wrapping(value)
-        elif "stable_baselines3" in sys.modules:
-            from mjls_gym.controllers.sb3 import held_wrapping
+    for attribute in _parts(agent):
+        _require_plain(agent, attribute)
+        for part in _parts(attribute):
+            try:
+                _require_plain(agent, part)
+            except ValueError as doubt:
+                warnings.warn(f"It is scored as if it had no wrappers. {doubt}", stacklevel=4)
+                return
 
-            wrapping = held_wrapping(value)
-        else:
-            continue
-        if wrapping.checked() != ActionMap():
-            raise ValueError(
-                f"{type(agent).__name__} holds an environment that rescales or clips its "
-                f"actions: {value}. Pass a function or a Controller that returns the actions "
-                "as they reach the system."
-            )
+
+def _parts(holder: object) -> Iterable[object]:
+    """The attributes of an object, or the first items of a container."""
+    if isinstance(holder, dict | list | tuple):
+        return islice(holder.values() if isinstance(holder, dict) else holder, _ITEMS_SEARCHED)
+    return list(getattr(holder, "__dict__", {}).values())
+
+
+def _require_plain(agent: object, value: object) -> None:
+    """Raise if `value` is an environment with wrappers that change observations or actions."""
+    if isinstance(value, gym.Env | VectorEnv):
+        wrapping = read_wrapping(value)
+    elif "stable_baselines3" in sys.modules:
+        from mjls_gym.controllers.sb3 import held_wrapping
+
+        wrapping = held_wrapping(value)
+    else:
+        return
+    if wrapping.checked() != ActionMap():
+        raise ValueError(
+            f"{type(agent).__name__} holds an environment that rescales or clips its "
+            f"actions: {value}. Pass a function or a Controller that returns the actions "
+            "as they reach the system."
+        )

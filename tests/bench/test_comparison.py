@@ -27,6 +27,7 @@ SMALL = "MJLS-small-v0"
 OWN_AGENTS = '''
 import copy
 import numpy as np
+from mjls_agents import NPG
 
 class Creeper:
     """Its gain is `rate` times the steps it has taken, and it never stops by itself."""
@@ -81,6 +82,22 @@ class Overflow(Creeper):
         self.steps = np.nan
         if self.then_raise:
             raise np.linalg.LinAlgError("SVD did not converge")
+
+class FitsLast(Creeper):
+    def __init__(self, env, seed, episode):
+        super().__init__(env, seed)
+        self.episode = episode
+
+    def learn(self, total_timesteps):
+        for _ in range(0, total_timesteps, self.episode):
+            self.env.reset()
+            for _ in range(self.episode):
+                self.env.step(np.zeros(1))
+        self.steps = 1000
+
+class BuggyNPG(NPG):
+    def __init__(self, env, seed):
+        np.ones(2) + np.ones(3)
 
 def seedless(env):
     return Creeper(env, 0)
@@ -266,6 +283,19 @@ def test_checkpoints_leave_an_sb3_model_as_plain_training_does(name, settings):
         plain = mjls_gym.evaluate(system, ModelPolicy(model), episodes=4, seed=2**32 + 3)
     assert points[-1]["warnings"] == list(plain.warnings)
     assert points[-1]["gap_percent"] == plain.gap_percent != points[0]["gap_percent"]
+
+
+@pytest.mark.parametrize(("episode", "gain"), [(250, 0.1), (300, 0.0)])
+def test_an_agent_that_is_cut_off_before_its_fit_gets_a_warning(own, episode, gain):
+    final = run("own_agents:FitsLast", 500, episode=episode)["checkpoints"][-1]
+    assert final["gap_percent"] == pytest.approx(exact_gap(np.full((2, 1, 3), gain)))
+    assert any("cut `learn` off" in warning for warning in final["warnings"]) == (gain == 0)
+    assert not run("own_agents:Creeper", 500)["checkpoints"][-1]["warnings"]
+
+
+def test_a_fault_in_a_subclass_of_a_learner_is_no_refusal(own):
+    with pytest.raises(ValueError, match="broadcast"):
+        run("own_agents:BuggyNPG", 500)
 
 
 def test_an_update_that_needs_more_steps_than_the_budget_does_not_count():

@@ -25,6 +25,7 @@ ROOT = Path(__file__).parents[2]
 SAMPLE = ROOT / "tests" / "samples" / "suite-results-v1.jsonl"
 SHIPPED = Published.load()
 MASKED = Suite.make("mask").unwrapped.system
+DITHER = np.random.default_rng(0)
 # The paper's structured example: the optimum, and the best gains found under its mask.
 FREE_COST, MASKED_COST = 2.57043, 5.72835
 
@@ -223,6 +224,15 @@ def test_a_name_stays_text_and_is_never_taken_for_a_published_one(tmp_path):
     assert [5, 0] in [line.get_xydata()[0].tolist() for line in axes.lines]
 
 
+def test_long_names_that_differ_in_the_middle_stay_apart():
+    names = [
+        f"my_project.agents.{algorithm}_small:make_agent (yours)" for algorithm in ("ppo", "sac")
+    ]
+    agents = {name: {} for name in names}
+    (axes,) = scorecard_figure("", {"basic": 1}, SHIPPED.references, agents, yours=names).axes
+    assert [label.get_text() for label in axes.get_yticklabels()][:2] == names
+
+
 class Late:
     """It acts on the forbidden state two steps after seeing it."""
 
@@ -243,6 +253,8 @@ class Late:
         (lambda obs: np.clip(1e3 * obs["x"].sum(), -1, 1) * np.ones(2), False),
         (lambda obs: obs["x"] * (abs(obs["x"]) > 1), False),
         (Late(), False),
+        (lambda obs: obs["x"][[0, 0]] + DITHER.normal(0, 1e-4, 2), True),
+        (lambda obs: 0.01 * obs["x"] + DITHER.normal(0, 1e-4, 2), False),
     ],
 )
 def test_a_policy_keeps_the_mask_only_if_forbidden_states_never_move_it(policy, keeps):
@@ -275,7 +287,7 @@ def test_the_command_scores_users_agents_on_the_masked_task(mjls):
     Path("suite").mkdir()
     names = ",".join(f"suite:{name}" for name in ("Fixed", "free", "refusing", "broken"))
     shown = mjls(f"compare suite --quick --tasks mask --seeds 1 --workers 1 --agents {names}", 1)
-    del sys.modules["suite"]
+    assert "Edits to modules" not in shown
     lines = [" ".join(line.split()) for line in shown.splitlines()]
     kept = 100 * (mjls_gym.cost(MASKED, [[0.2, 0], [0, 0]]) / MASKED_COST - 1)
     free = 100 * (mjls_gym.cost(MASKED, [[0.2, 0.01], [0, 0]]) / FREE_COST - 1)
@@ -289,6 +301,9 @@ def test_the_command_scores_users_agents_on_the_masked_task(mjls):
     folder = Path("results", "suite-v1")
     assert "No masks, please." in (folder / "scorecard-quick.md").read_text("utf-8")
     assert (folder / "scorecard-quick.png").read_bytes().startswith(b"\x89PNG")
+    again = mjls("compare suite --quick --tasks mask --seeds 1 --agents suite:Fixed")
+    assert "Edits to modules that it imports are not noticed" in again
+    del sys.modules["suite"]
 
 
 @pytest.mark.parametrize("name", ["scorecard.md", "scorecard.png"])

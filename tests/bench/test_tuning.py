@@ -81,6 +81,7 @@ def test_the_scale_of_rewards_forgets_early_costs_only_if_asked():
         *(({"learning_rate": t}, "lin_0.001") for t in ("0.001", "lin_", "lin_-1", "lin_nan")),
         ({"relative_state_limit": 0}, "relative_state_limit must be"),
         ({"normalize": {"reward_memory": 0}}, "reward_memory must be"),
+        ({"policy_kwargs": {"activation_fn": "ReLU"}}, "must be tanh or relu"),
         ({"with_memory": True}, "with_memory must be a table"),
     ],
 )
@@ -159,7 +160,11 @@ def test_a_search_prunes_resumes_and_lets_new_seeds_choose_the_winner(
 
 @pytest.mark.parametrize(
     ("search", "agent", "env"),
-    [("ppo", "ppo-tuned", SMALL), ("ppo-memory", "ppo-tuned", REVERSAL), ("sac", "sac-tuned", SMALL)],
+    [
+        ("ppo", "ppo-tuned", SMALL),
+        ("ppo-memory", "ppo-tuned", REVERSAL),
+        ("sac", "sac-tuned", SMALL),
+    ],
 )
 def test_the_tuned_agents_won_the_published_searches_on_seeds_of_their_own(search, agent, env):
     trials = read(ROOT / "benchmarks" / "results" / f"tuning-{search}.csv")

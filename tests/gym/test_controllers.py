@@ -1,6 +1,7 @@
 """A policy of any kind is scored as it acts."""
 
 import warnings
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -106,6 +107,19 @@ def test_an_agent_that_holds_a_wrapped_environment_is_refused():
     assert m.evaluate(SMALL, agent).exact
     agent.env = gym.wrappers.RescaleAction(env, np.float32(-5), np.float32(5))
     with pytest.raises(ValueError, match="rescales or clips"):
+        m.evaluate(SMALL, agent)
+
+
+@pytest.mark.parametrize(
+    "holder", [lambda env: [env], lambda env: {"train": env}, lambda env: SimpleNamespace(env=env)]
+)
+def test_a_wrapped_environment_inside_an_attribute_gets_a_warning(holder):
+    agent, env = with_gains("predict", optimal), gym.make("MJLS-small-v0")
+    agent.held = holder(env)
+    with warnings.catch_warnings(action="error"):
+        m.evaluate(SMALL, agent)
+    agent.held = holder(gym.wrappers.RescaleAction(env, np.float32(-5), np.float32(5)))
+    with pytest.warns(UserWarning, match="as if it had no wrappers"):
         m.evaluate(SMALL, agent)
 
 

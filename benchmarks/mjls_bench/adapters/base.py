@@ -8,7 +8,6 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any, ClassVar
 
 from mjls_agents import BudgetError, LearningError
@@ -81,13 +80,18 @@ class MeteredAdapter(AgentAdapter):
     def snapshot(self, agent: Any) -> Snapshot:
         """The agent's present policy."""
 
+    def note_cut_off(self, curve: Curve) -> None:
+        """Called if the budget ended `learn`, once `curve` is complete."""
+
     def train(self, seed: int, curve: Curve) -> str | None:
         meter = Meter(curve)
         try:
             agent = self.build(seed, meter)
             meter.take_snapshot = lambda: self.snapshot(agent)
-            with suppress(BudgetSpent):
+            try:
                 self.learn(agent, curve.budget)
+            except BudgetSpent:
+                self.note_cut_off(curve)
             meter.score_up_to(math.inf)
         except (BudgetError, LearningError) as error:
             curve.abandon(meter.steps)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mjls_agents import LearningError
 from mjls_bench.adapters.base import MeteredAdapter, detached_copy, is_sb3_algorithm
-from mjls_bench.adapters.checkpoints import Meter, MeteredEnv, Snapshot
+from mjls_bench.adapters.checkpoints import Curve, Meter, MeteredEnv, Snapshot
 from mjls_bench.adapters.revisions import LEARNERS
 from mjls_gym.controllers import Controller
 
@@ -54,6 +54,18 @@ class CustomAdapter(MeteredAdapter):
             if gains is None or np.isfinite(gains).all():
                 raise
             raise LearningError("The gains became infinite or NaN.") from error
+
+    def note_cut_off(self, curve: Curve) -> None:
+        """An agent that collects first and fits last has then not learned, so warn of that."""
+        *interim, final = curve.points
+        # A sampled score has longer episodes at the budget, so only the earlier ones compare.
+        gaps = [point["gap_percent"] for point in (curve.points if final["exact"] else interim)]
+        if len(gaps) > 1 and len(set(gaps)) == 1 and not final.get("untrained"):
+            final["warnings"] = [
+                *final["warnings"],
+                "The budget cut `learn` off, and the score had not changed. If the agent fits its "
+                "policy after its last episode, it must end that episode within the budget.",
+            ]
 
     def snapshot(self, agent: Any) -> Snapshot:
         if is_sb3_algorithm(type(agent)):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import traceback
 from typing import Any
 
 import gymnasium as gym
@@ -53,6 +54,8 @@ class LearnerAdapter(AgentAdapter):
         try:
             learner = self.build(seed)
         except (ValueError, LearningError) as refusal:
+            if isinstance(refusal, ValueError) and not _comes_from_this_project(refusal):
+                raise  # It is a fault in a user's subclass.
             curve.abandon(0)
             return str(refusal)
 
@@ -85,3 +88,8 @@ class LearnerAdapter(AgentAdapter):
         after_iteration()
         curve.score_up_to(math.inf)
         return None
+
+
+def _comes_from_this_project(error: Exception) -> bool:
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return str(frame.f_globals.get("__name__")).startswith(("mjls_gym.", "mjls_agents."))

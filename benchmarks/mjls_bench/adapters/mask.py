@@ -14,6 +14,8 @@ _STEPS = 8
 _DECADES = (-3, 1)
 # A network in float32 repeats its actions to about this share of their size.
 _ROUNDING = 1e-6
+# The largest of many random differences is seldom twice that of as many others.
+_SCATTER_MARGIN = 2
 
 
 def keeps_mask(system: JumpSystem, controller: Controller, episodes: int) -> bool:
@@ -25,10 +27,12 @@ def keeps_mask(system: JumpSystem, controller: Controller, episodes: int) -> boo
     sizes = start * np.logspace(*_DECADES, episodes)[:, None]
     x, other = sizes * rng.standard_normal((2, _STEPS, episodes, system.n_outputs))
     usual = _actions(controller, modes, x)
+    # A random policy does not repeat its actions either, which is no sign of a forbidden state.
+    scatter = _SCATTER_MARGIN * abs(_actions(controller, modes, x) - usual).max()
     for index in range(system.n_inputs):
         redrawn = np.where(system.gain_mask[modes, index], x, other)
         change = abs(_actions(controller, modes, redrawn) - usual)[..., index]
-        if not (change <= _ROUNDING * abs(usual[..., index]).max(axis=0)).all():
+        if not (change <= scatter + _ROUNDING * abs(usual[..., index]).max(axis=0)).all():
             return False
     return True
 

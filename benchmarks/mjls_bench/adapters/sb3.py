@@ -30,6 +30,8 @@ _OVERFLOW = "The network's weights became infinite or NaN."
 # A rehearsal takes at most this much of each setting, so that its one update is quick.
 _REHEARSAL_SIZES = {"n_steps": 16, "n_epochs": 1, "learning_starts": 0, "gradient_steps": 1}
 _REHEARSAL_EPISODE_STEPS = 4
+# JSON and TOML cannot hold a class, so settings name these as rl-zoo3's search does.
+_ACTIVATIONS: dict[str, type[torch.nn.Module]] = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
 # With these sensors the optimal policy needs only the present observation.
 _SENSORS_WITHOUT_MEMORY = ("exact", "delayed")
 
@@ -84,6 +86,9 @@ class SB3Adapter(MeteredAdapter):
             settings["action_noise"] = _gaussian_noise(settings["action_noise"], env)
         if isinstance(settings.get("learning_rate"), str):
             settings["learning_rate"] = _falling_rate(settings["learning_rate"])
+        network = settings.get("policy_kwargs")
+        if isinstance(network, dict) and isinstance(network.get("activation_fn"), str):
+            network["activation_fn"] = _activation(network["activation_fn"])
         if meter is not None:
             env = _MeteredVecEnv(env, meter)
         if (normalize := settings.pop("normalize", False)) is not False:
@@ -190,6 +195,12 @@ def _falling_rate(text: str) -> LinearSchedule:
         'learning_rate must be a number, or as in "lin_0.001" a positive rate that falls linearly '
         f"to zero, got {text!r:.60}."
     )
+
+
+def _activation(name: str) -> type[torch.nn.Module]:
+    if name not in _ACTIVATIONS:
+        raise ValueError(f"activation_fn must be {' or '.join(_ACTIVATIONS)}, got {name!r:.60}.")
+    return _ACTIVATIONS[name]
 
 
 def _gaussian_noise(sigma: Any, env: Any) -> NormalActionNoise:

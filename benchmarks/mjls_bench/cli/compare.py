@@ -156,6 +156,8 @@ def _score_on_suite(
     say(f"The scorecard is {page}, with notes on each result; its figure is beside it.")
     if agents:
         say(f"For your agents' learning curves: mjls report {out}")
+        if "mask" in scorecard._budgets:
+            say("On mask, that report's gaps are to the optimum without the mask, unless marked †.")
     _exit_on_failures(scorecard.failures, out)
 
 

@@ -78,7 +78,8 @@ class Row:
             point = self.checkpoints(run)[checkpoint]
             if run.error or (run.result["stopped"] and point["gap_percent"] is None):
                 return False  # It has no policy at all.
-            return bool(point.get("untrained") or point["steps_used"] == 0)
+            # A user's agent that has taken no steps here may have learned elsewhere.
+            return point.get("untrained") or (point["steps_used"] == 0 and not self.is_custom)
 
         return all(map(is_first_policy, self.runs))
 

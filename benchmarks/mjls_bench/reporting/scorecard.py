@@ -205,7 +205,7 @@ class Scorecard:
                     f"bound: On {task} the optimum is not known. Gaps are to a lower bound, so "
                     "even the optimum may be as far from 0 as the best known controller."
                 )
-            elif reference.kind == "local optimum":
+            elif reference.has_mask:
                 yield (
                     f"local: On {task} gaps are to the best gains found under the gain mask. That "
                     "is a local optimum, so a gap can be negative."

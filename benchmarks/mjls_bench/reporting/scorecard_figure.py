@@ -61,8 +61,9 @@ def scorecard_figure(
         for line, name in enumerate(controllers, start=len(agents)):
             _write(axes, line, reference.text(name), _KNOWN)
             _draw(axes, line, reference.gap(name), [reference.gap(name)], _KNOWN)
+    short = [*map(_shortened, agents)]
+    labels = [*(short if len(set(short)) == len(short) else map(one_line, agents)), *controllers]
     for axes in panels[:, 0]:
-        labels = [*map(_shortened, agents), *controllers]
         axes.set_yticks(range(len(labels)), labels, fontsize=9)
         for text, colour in zip(axes.get_yticklabels(), colours, strict=True):
             text.set_color(colour)

@@ -29,6 +29,10 @@ class Reference:
     cost_error: float
     controllers: dict[str, float | None]
 
+    @property
+    def has_mask(self) -> bool:
+        return self.kind == "local optimum"
+
     def gap(self, controller: str) -> float:
         return math.inf if (gap := self.controllers[controller]) is None else gap
 
@@ -88,13 +92,14 @@ class Score:
 
     @property
     def gap(self) -> float:
+        """The interquartile mean over seeds. It has no meaning where `word` stands in its place."""
         return float(interquartile_mean(self.gaps))
 
     @property
     def outdated(self) -> bool:
         """Whether the scorer or a learner has another revision now than it had in these runs."""
-        made = self.settings["revisions"]
-        return bool(made != present_revisions(made, known_settings(self.settings["agent"])))
+        stored: dict[str, int] = self.settings["revisions"]
+        return stored != present_revisions(stored.keys(), known_settings(self.settings["agent"]))
 
     @property
     def word(self) -> str | None:
@@ -120,24 +125,32 @@ def _ending(row: Row, run: Run, reference: Reference) -> Ending:
     if run.error:
         return Ending(run.job.seed, "failed", None, False, run.error, [], None)
     final, reason = run.result["checkpoints"][-1], run.result["stopped"]
-    gap, used, warnings = final["gap_percent"], final["steps_used"], [*final.get("warnings", ())]
+    gap, ignores_mask, warnings = None, False, [*final.get("warnings", ())]
     if reason is not None:
-        outcome, gap = "stopped" if used else "refused", None
+        outcome = "stopped" if final["steps_used"] else "refused"
+    elif final["gap_percent"] is None:
+        outcome = "diverged"
     else:
-        outcome = "diverged" if gap is None else "finished"
-    if outcome == "finished" and row.is_custom and used < row.budget / 2:
-        warnings.append(
-            f"It took only {used:,} of its {row.budget:,} steps on the environment it was given. "
-            "If it learned on another one, it had more steps than the other agents."
-        )
+        outcome = "finished"
+        ignores_mask = reference.has_mask and not final.get("keeps_mask")
+        # A run's gap is to the optimum under its learner's own constraint, if that has one.
+        old_base = row.tags["constrained_cost"] or row.tags["optimal_cost"]
+        is_masked = reference.has_mask and not ignores_mask
+        new_base = reference.cost if is_masked else row.tags["optimal_cost"]
+        gap = _rebased(final["gap_percent"], old_base, new_base)
+        if row.is_custom and final["steps_used"] < row.budget / 2:
+            warnings.append(
+                f"It took only {final['steps_used']:,} of its {row.budget:,} steps on the "
+                "environment it was given. If it learned on another one, it had more steps than "
+                "the other agents."
+            )
     if final.get("untrained"):
         warnings.append("It made no update within its budget, so this scores its first policy.")
-    masked = reference.kind == "local optimum"
-    ignores_mask = masked and gap is not None and not final.get("keeps_mask")
-    # A run is measured against the optimum under its learner's own constraint, if it has one.
-    measured = row.tags["constrained_cost"] or row.tags["optimal_cost"]
-    wanted = reference.cost if masked and not ignores_mask else row.tags["optimal_cost"]
-    if gap is not None and measured != wanted:
-        gap = (100 + gap) * measured / wanted - 100
     seconds = round(final["cpu_seconds"], 2)
     return Ending(run.job.seed, outcome, gap, ignores_mask, reason, warnings, seconds)
+
+
+def _rebased(gap: float, old_base: float, new_base: float) -> float:
+    """A gap in percent to the cost `old_base`, as one to the cost `new_base`."""
+    # Adding 100 would round away a gap as small as our learners reach.
+    return gap if old_base == new_base else (100 + gap) * old_base / new_base - 100

@@ -46,7 +46,9 @@ TASKS = {
     ),
     "unstable": SuiteTask("MJLS-packetloss-v0", 1_000_000, episodes=_MANY_EPISODES),
     "slow": SuiteTask("MJLS-oven-v0", 1_000_000),
-    "rare": SuiteTask(Path(__file__).with_name("rare-mode.toml"), 500_000, {"action_limit": 3.0}, _MANY_EPISODES),
+    "rare": SuiteTask(
+        Path(__file__).with_name("rare-mode.toml"), 500_000, {"action_limit": 3.0}, _MANY_EPISODES
+    ),
     "mask": SuiteTask("MJLS-structured-v0", 500_000),
     "delayed": SuiteTask("MJLS-delayed-v0", 500_000),
     "hidden": SuiteTask("MJLS-reversal-v0", 500_000),
