@@ -89,15 +89,15 @@ def ppo_memory_settings(trial: BaseTrial) -> dict[str, Any]:
         "batch_size": 512,
         "normalize": {"reward_memory": 10_000},
         "relative_state_limit": 20,
-        "history": trial.suggest_int("history", 2, 8),
-        "max_episode_steps": trial.suggest_int("episode", 16, 128, log=True),
-        "n_steps": 2 ** trial.suggest_int("log2_rollout", 4, 6),
-        "n_epochs": trial.suggest_int("n_epochs", 3, 6),
-        "learning_rate": f"lin_{log_uniform(trial, 'learning_rate', 1e-3, 8e-3)}",
-        "gamma": round(1 - log_uniform(trial, "one_minus_gamma", 0.04, 0.2), 3),
-        "gae_lambda": round(1 - log_uniform(trial, "one_minus_lambda", 0.1, 0.6), 3),
-        "ent_coef": log_uniform(trial, "ent_coef", 0.001, 0.05),
-        "policy_kwargs": {"log_std_init": trial.suggest_float("log_std_init", -2, -0.5, step=0.5)},
+        "history": trial.suggest_int("history", 2, 4),
+        "max_episode_steps": trial.suggest_int("episode", 10, 30, log=True),
+        "n_steps": 2 ** trial.suggest_int("log2_rollout", 5, 6),
+        "n_epochs": trial.suggest_int("n_epochs", 4, 7),
+        "learning_rate": f"lin_{log_uniform(trial, 'learning_rate', 2.5e-3, 1e-2)}",
+        "gamma": round(1 - log_uniform(trial, "one_minus_gamma", 0.035, 0.08), 3),
+        "gae_lambda": round(1 - log_uniform(trial, "one_minus_lambda", 0.1, 0.3), 3),
+        "ent_coef": log_uniform(trial, "ent_coef", 0.005, 0.04),
+        "policy_kwargs": {"log_std_init": trial.suggest_float("log_std_init", -1.5, -1, step=0.5)},
     }
 
 
@@ -129,11 +129,11 @@ class Search:
     trials: int
 
 
-# The ranges above come from exploratory runs, also on seeds that no published result uses.
+# The ranges above were narrowed by wider searches, also on seeds that no published result uses.
 SMALL, CART_POLE, REVERSAL = "MJLS-small-v0", "MJLS-packetloss-v0", "MJLS-reversal-v0"
 SEARCHES = {
     "ppo": Search("stable_baselines3:PPO", ppo_settings, (SMALL, CART_POLE), 500_000, 30),
-    "ppo-memory": Search("stable_baselines3:PPO", ppo_memory_settings, (REVERSAL,), 500_000, 20),
+    "ppo-memory": Search("stable_baselines3:PPO", ppo_memory_settings, (REVERSAL,), 500_000, 16),
     "sac": Search("stable_baselines3:SAC", sac_settings, (SMALL,), 100_000, 25),
 }
 

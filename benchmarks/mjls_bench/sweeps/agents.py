@@ -42,6 +42,39 @@ OUR_AGENTS = {
     "hidden-mode": Agent("mjls_agents:HiddenModeLearner"),
 }
 
+# These two and sac-tuned are the winners of the searches in benchmarks/tuning.py.
+_TUNED_PPO = {
+    "observation": "features",
+    "n_envs": 128,
+    "batch_size": 512,
+    "relative_state_limit": 15,
+    "normalize": {"reward_memory": 10000, "clip_reward": 100, "norm_obs": False},
+    "max_episode_steps": 21,
+    "n_steps": 128,
+    "n_epochs": 5,
+    "learning_rate": "lin_0.0026",
+    "gamma": 0.978,
+    "gae_lambda": 0.89,
+    "ent_coef": 0.072,
+    "policy_kwargs": {"activation_fn": "tanh", "log_std_init": -1.0},
+}
+_TUNED_PPO_WITH_MEMORY = {
+    "observation": "features",
+    "n_envs": 128,
+    "batch_size": 512,
+    "normalize": {"reward_memory": 10000},
+    "relative_state_limit": 20,
+    "history": 3,
+    "max_episode_steps": 23,
+    "n_steps": 32,
+    "n_epochs": 7,
+    "learning_rate": "lin_0.0041",
+    "gamma": 0.954,
+    "gae_lambda": 0.73,
+    "ent_coef": 0.028,
+    "policy_kwargs": {"log_std_init": -1.5},
+}
+
 AGENTS = OUR_AGENTS | {
     "ppo": Agent("stable_baselines3:PPO"),
     "a2c": Agent("stable_baselines3:A2C"),
@@ -52,29 +85,23 @@ AGENTS = OUR_AGENTS | {
     "trpo": Agent("sb3_contrib:TRPO"),
     "ars": Agent("sb3_contrib:ARS", {"policy": "LinearPolicy", "observation": "features"}),
     "ppo-linear": Agent("stable_baselines3:PPO", {"policy": "mjls_agents.sb3:ModeLinearPolicy"}),
-    # The best of benchmarks/tuning.toml.
     "ppo-tuned": Agent(
-        "stable_baselines3:PPO",
-        {
-            "normalize": True,
-            "max_episode_steps": 25,
-            "policy_kwargs": {"log_std_init": -1.0},
-            "n_envs": 16,
-            "n_steps": 128,
-            "batch_size": 256,
-            "gamma": 0.9,
-        },
+        "stable_baselines3:PPO", _TUNED_PPO | {"with_memory": _TUNED_PPO_WITH_MEMORY}
     ),
     "sac-tuned": Agent(
         "stable_baselines3:SAC",
         {
+            "observation": "features",
             "normalize": True,
-            "max_episode_steps": 25,
-            "ent_coef": "auto",
-            "n_envs": 4,
-            "batch_size": 128,
+            "max_episode_steps": 13,
+            "n_envs": 64,
+            "batch_size": 512,
+            "learning_rate": "lin_0.012",
+            "gamma": 0.979,
+            "tau": 0.19,
+            "ent_coef": "auto_0.039",
+            "target_entropy": -0.5,
             "policy_kwargs": {"net_arch": [64, 64]},
-            "gamma": 0.9,
         },
     ),
     "ars-tuned": Agent(
