@@ -266,7 +266,7 @@ def test_a_refusal_is_an_outcome_with_its_reason(name, env, keywords, reason):
     ("name", "settings"),
     [
         ("ppo", {"n_steps": 64, "n_epochs": 1}),
-        ("ppo-tuned", {"n_envs": 4, "n_steps": 16, "batch_size": 64, "n_epochs": 1}),
+        ("ppo-tuned", {"n_envs": 4, "n_steps": 16, "batch_size": 64, "n_epochs": 1, "gamma": 0.9}),
         ("sac", {"learning_starts": 180, "policy_kwargs": {"net_arch": [8]}}),
     ],
 )

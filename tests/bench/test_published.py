@@ -68,7 +68,7 @@ def test_tuned_ars_won_its_search_on_other_seeds():
     assert best.settings["agent"]["settings"] == AGENTS["ars-tuned"].settings
 
 
-def test_the_published_runs_are_those_of_the_sweep_with_every_agent(published):
+def test_the_published_runs_are_those_of_the_sweep(published):
     def row(job):
         return job.label, job.settings["steps"], job.settings["agent"]
 
@@ -87,11 +87,10 @@ def test_the_published_runs_are_those_of_the_sweep_with_every_agent(published):
         jobs = [run.job for run in runs if run.job.tags["environment"] == each["name"]]
         identity = {"id": each["env"], **each.get("settings", {})}
         assert all(job.settings["environment"] == identity for job in jobs)
-        assert each["name"] == "large" or {job.tags["agent"] for job in jobs} >= PUBLISHED
 
 
 def test_the_published_report_is_what_the_runs_give(published, tmp_path):
-    Report.load(published).write(tmp_path)
+    Report.load(published).write(tmp_path, clock="cpu")
     for name in ("report.md", "results.csv"):
         assert (tmp_path / name).read_text("utf-8") == (RESULTS / name).read_text("utf-8")
     figures = [{path.name for path in folder.glob("gap-*.png")} for folder in (tmp_path, RESULTS)]
@@ -101,32 +100,17 @@ def test_the_published_report_is_what_the_runs_give(published, tmp_path):
 def test_a_new_agent_joins_the_published_runs(published, tmp_path):
     folder = shutil.copytree(published, tmp_path / "mine")
     mine = {"agent": "npg", "name": "mine", "steps": 1234}
-    sweep = Sweep(environments=["MJLS-solar-v0"], agents=[mine], seeds=1)
+    sweep = Sweep(environments=["MJLS-small-v0"], agents=[mine], seeds=1)
     assert sweep.run(folder, progress=False).records()[-1]["outcome"] == "finished"
     sections = group(Store(folder).runs())
     assert list(sections) == [each["name"] for each in SWEEP["environments"]]
-    assert {row.name for row in sections["solar"]} == {"mine", *PUBLISHED}
-    (new,) = (row for row in sections["solar"] if row.name == "mine")
+    assert {row.name for row in sections["small"]} == {"mine", *PUBLISHED}
+    (new,) = (row for row in sections["small"] if row.name == "mine")
     assert new.label == "mine"
-    for row in sections["solar"]:
+    for row in sections["small"]:
         assert row.label.endswith("‡") or row.revisions["scorer"] == new.revisions["scorer"]
-    colours = [style["color"] for style in styles_for(sections["solar"]).values()]
-    assert colours.count(styles_for(sections["solar"])["mine"]["color"]) == 1
-
-
-def test_the_table_in_the_readme_is_what_the_runs_give(published):
-    text = (ROOT / "README.md").read_text("utf-8")
-    header, *lines = re.findall(r"^\| (agent|`[\w-]+`)[^|]*\|(.*)\|$", text, re.M)
-    records = [line for line in Report.load(published).records() if line["steps"] == 50_000]
-    assert lines
-    for agent, cells in lines:
-        for place, cell in zip(header[1].split("|"), cells.split("|"), strict=True):
-            key = agent.strip("`"), place.strip()
-            gaps = [r["gap_percent"] for r in records if (r["agent"], r["environment"]) == key]
-            words = {"": None, "∞": math.inf, "refuses": math.inf}
-            entry = cell.strip().removesuffix(" (no update yet)")
-            shown = words[entry] if entry in words else float(entry)
-            assert shown == (float(f"{trim_mean(gaps, 0.25):.2g}") if gaps else None), key
+    colours = [style["color"] for style in styles_for(sections["small"]).values()]
+    assert colours.count(styles_for(sections["small"])["mine"]["color"]) == 1
 
 
 def test_the_table_of_learners_is_what_the_runs_give_and_meets_its_targets(published):

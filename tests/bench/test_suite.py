@@ -116,6 +116,13 @@ def test_the_scorecards_in_the_docs_are_what_the_shipped_results_give(quick, ste
     assert page == (ROOT / "docs" / f"{stem}.md").read_text("utf-8")
 
 
+def test_tuned_ppo_is_a_fair_baseline_on_the_tasks_that_it_was_tuned_for():
+    scores = {s.task: s for s in SHIPPED.scores if s.agent == "ppo-tuned" and s.steps > 50_000}
+    assert scores["basic"].gap < 1
+    assert max(scores["unstable"].gaps) < math.inf
+    assert (1 + scores["hidden"].gap / 100) * SHIPPED.references["hidden"].cost < 3.2
+
+
 def test_a_column_holds_only_runs_of_one_budget():
     full, quick = (Suite(quick=quick).run().records() for quick in (False, True))
     assert len(full) + len(quick) == len(SHIPPED.scores)
