@@ -106,7 +106,8 @@ def is_fit_to_publish(score: Score) -> bool:
 def solve_reference(system: mjls_gym.JumpSystem) -> Reference:
     """The reference of a task, and the gaps to it of controllers that are given the model."""
     solution = mjls_gym.solve(system)
-    kind, cost, best_known = solution.reference, solution.cost, solution.controller_cost
+    kind: str = solution.reference
+    cost, best_known = solution.cost, solution.controller_cost
     gains_are_optimal = kind == "optimum" and system.state_sensor is None
     if system.gain_mask is not None:
         kind, cost = "local optimum", mjls_gym.solve_structured(system).cost
