@@ -150,8 +150,8 @@ def _score_on_suite(
         check_own_scorecard(out, choice["quick"])
     add_import_folder(Path(), agents)
     scorecard = Suite(agents, **choice).run(out, workers=workers, scheduler=scheduler)
-    scorecard.show()
     page = scorecard.write(out, overwrite=True)
+    scorecard.show()
     print()
     say(f"The scorecard is {page}, with notes on each result; its figure is beside it.")
     if agents:
