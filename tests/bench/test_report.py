@@ -100,6 +100,14 @@ def test_a_cell_says_so_while_no_seed_has_made_an_update():
     assert cells == ["50 (no update)", "50 (no update)", "50", "∞"]
 
 
+def test_a_users_agent_without_steps_is_not_said_to_have_made_no_update():
+    runs = [stored(name, 0, [50, 5]) for name in "ab"]
+    runs[0].job.tags["kind"] = "custom"
+    runs[0].result["checkpoints"][1]["steps_used"] = 0
+    (rows,) = group(runs).values()
+    assert [line[1] for line in common_table(rows)[1:]] == ["5", "5"]
+
+
 def test_a_warning_on_one_seed_marks_that_checkpoint_alone():
     runs = [stored(name, seed, [4, 3, 2, 1]) for name in "ab" for seed in range(2)]
     runs += [stored("c", 0, [9, 8])]

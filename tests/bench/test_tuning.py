@@ -55,6 +55,20 @@ def test_a_users_settings_replace_the_tuned_ones_under_any_sensor(env):
     assert (model.gamma, model.get_env().get_attr("history")[0]) == (0.5, 1)
 
 
+@pytest.mark.parametrize("env", [SMALL, REVERSAL])
+@pytest.mark.parametrize(
+    ("name", "policy"),
+    [
+        ("ppo-tuned", "MultiInputPolicy"),
+        ("ppo-tuned", "mjls_agents.sb3:ModeLinearPolicy"),
+        ("sac-tuned", "MultiInputPolicy"),
+    ],
+)
+def test_a_tuned_agent_gives_a_users_policy_the_default_observation(env, name, policy):
+    model = adapter(name, env, policy=policy, n_envs=16).build(0)
+    assert set(model.observation_space) == {"mode", "x"}
+
+
 @pytest.mark.parametrize("copies", [1, 2])
 @pytest.mark.parametrize(("keywords", "limit"), [({}, 20 * 0.05), ({"state_limit": 0.5}, 0.5)])
 def test_a_relative_state_limit_is_for_training_alone(copies, keywords, limit):

@@ -38,6 +38,12 @@ def known_settings(agent: Mapping[str, Any]) -> Mapping[str, Any]:
     return {} if "source" in agent else agent["settings"]
 
 
+def is_outdated(stored: Mapping[str, int], agent: Mapping[str, Any]) -> bool:
+    """Whether the scorer or a learner has had a new revision since a run of `agent` was stored."""
+    present = present_revisions(stored, known_settings(agent))
+    return any(stored[part] < number for part, number in present.items())
+
+
 def check_revisions(planned: Mapping[str, int] | None, settings: Mapping[str, Any]) -> None:
     """Raise if this process, which may be a remote worker, has other code than its job records."""
     if planned is not None and planned != (present := present_revisions(planned, settings)):

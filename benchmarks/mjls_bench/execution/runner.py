@@ -63,6 +63,11 @@ def run_jobs(
     console = Console(stderr=True, quiet=not progress, soft_wrap=True, **plain)
     if runs:
         console.print(f"{len(runs)} of {len(unique)} runs are already stored in {folder}.")
+    if any("source" in run.job.settings.get("agent", ()) for run in runs.values()):
+        console.print(
+            "Stored runs of your agent are used, since its file is unchanged. Edits to modules "
+            "that it imports are not noticed: after those, store the runs in a new folder."
+        )
     if missing:
         if scheduler is None:
             busy = min(workers, len(missing))

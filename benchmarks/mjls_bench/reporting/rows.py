@@ -13,7 +13,7 @@ import numpy as np
 from mjls_bench.adapters.checkpoints import checkpoint_steps
 from mjls_bench.adapters.custom import CustomAdapter
 from mjls_bench.adapters.learner import LearnerAdapter
-from mjls_bench.adapters.revisions import known_settings, present_revisions
+from mjls_bench.adapters.revisions import is_outdated
 from mjls_bench.execution.jobs import Run, digest, to_json
 from mjls_bench.reporting.statistics import (
     FEWEST_SEEDS_FOR_INTERVAL,
@@ -22,6 +22,10 @@ from mjls_bench.reporting.statistics import (
 )
 from mjls_bench.reporting.text import short_count
 from mjls_gym.arrays import Array
+
+# An agent may leave the rest of its budget unused because one more whole batch does not fit. That
+# rest is always under half of it.
+_LEAST_SHARE_OF_BUDGET = 0.5
 
 
 class Row:
@@ -42,8 +46,7 @@ class Row:
         # Runs from before revisions were recorded have the first of each.
         first = {"scorer": 1} | ({"learner": 1} if self.is_learner else {})
         self.revisions: dict[str, int] = self.settings.get("revisions", first)
-        present = present_revisions(self.revisions, known_settings(self.settings["agent"]))
-        self.outdated = any(self.revisions[part] < number for part, number in present.items())
+        self.outdated = is_outdated(self.revisions, self.settings["agent"])
         self.has_interval = len(self.runs) >= FEWEST_SEEDS_FOR_INTERVAL
         self.gaps = self.column("gap_percent", missing=math.inf)
 
@@ -103,11 +106,18 @@ class Row:
     def diverged(self) -> int:
         return int(np.isinf(self.gaps[:, -1]).sum())
 
-    def fewest_steps(self) -> int:
-        """The fewest steps that a run has used, of those that neither failed nor stopped."""
-        results = (run.result for run in self.runs if not run.error)
-        used = (each["checkpoints"][-1]["steps_used"] for each in results if not each["stopped"])
-        return min(used, default=self.budget)
+    def uncounted_steps(self, run: Run) -> str | None:
+        """Where a user's agent seems to have learned elsewhere, a warning to follow its name."""
+        if not self.is_custom or run.error or run.result["stopped"]:
+            return None
+        used = run.result["checkpoints"][-1]["steps_used"]
+        if used >= self.budget * _LEAST_SHARE_OF_BUDGET:
+            return None
+        return (
+            f"took only {used:,} of its {self.budget:,} steps on the environment it was given. If "
+            "it learned on another one, those steps were not counted, and its gaps do not compare "
+            "with those of other agents."
+        )
 
     def steps_to(self, percent: float) -> int | None:
         """The first checkpoint from which the gap stays at or below `percent`."""

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from mjls_bench.adapters.revisions import known_settings, present_revisions
+from mjls_bench.adapters.revisions import is_outdated
 from mjls_bench.execution.jobs import Run
 from mjls_bench.reporting.rows import Row
 from mjls_bench.reporting.statistics import interquartile_mean
@@ -97,9 +97,8 @@ class Score:
 
     @property
     def outdated(self) -> bool:
-        """Whether the scorer or a learner has another revision now than it had in these runs."""
-        stored: dict[str, int] = self.settings["revisions"]
-        return stored != present_revisions(stored.keys(), known_settings(self.settings["agent"]))
+        """Whether the scorer or a learner has had a new revision since these runs."""
+        return is_outdated(self.settings["revisions"], self.settings["agent"])
 
     @property
     def word(self) -> str | None:
@@ -138,12 +137,8 @@ def _ending(row: Row, run: Run, reference: Reference) -> Ending:
         is_masked = reference.has_mask and not ignores_mask
         new_base = reference.cost if is_masked else row.tags["optimal_cost"]
         gap = _rebased(final["gap_percent"], old_base, new_base)
-        if row.is_custom and final["steps_used"] < row.budget / 2:
-            warnings.append(
-                f"It took only {final['steps_used']:,} of its {row.budget:,} steps on the "
-                "environment it was given. If it learned on another one, it had more steps than "
-                "the other agents."
-            )
+        if uncounted := row.uncounted_steps(run):
+            warnings.append(f"It {uncounted}")
     if final.get("untrained"):
         warnings.append("It made no update within its budget, so this scores its first policy.")
     seconds = round(final["cpu_seconds"], 2)

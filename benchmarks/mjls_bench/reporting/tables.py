@@ -94,11 +94,8 @@ def notes(rows: Sequence[Row]) -> list[str]:
                 f"checkpoints, last at {short_count(row.steps[warned[-1]])} steps: "
                 f"{row.warnings(warned[-1])[0]}"
             )
-        if row.is_custom and (used := row.fewest_steps()) < row.budget / 2:
-            found.append(
-                f"Warning: {row.name} took only {used:,} of its {row.budget:,} steps on the "
-                "environment it was given. If it learned on another one, its curve is wrong."
-            )
+        if uncounted := next(filter(None, map(row.uncounted_steps, row.runs)), None):
+            found.append(f"Warning: {row.name} {uncounted}")
         for outcome, number, reason in row.reasons():
             found.append(f"{row.name} {outcome} in {number} of {len(row.runs)} runs: {reason:.400}")
     return found

@@ -74,6 +74,14 @@ _TUNED_PPO_WITH_MEMORY = {
     "ent_coef": 0.028,
     "policy_kwargs": {"log_std_init": -1.5},
 }
+# RecurrentPPO goes through a sequence step by step, so many short rollouts cost a third of what
+# longer ones do. The LSTM takes the place of the history, but is given the last action.
+_TUNED_RECURRENT_PPO = _TUNED_PPO_WITH_MEMORY | {
+    "history": 1,
+    "n_envs": 512,
+    "n_steps": 8,
+    "policy_kwargs": {"log_std_init": -1.5, "lstm_hidden_size": 32},
+}
 
 AGENTS = OUR_AGENTS | {
     "ppo": Agent("stable_baselines3:PPO"),
@@ -109,6 +117,7 @@ AGENTS = OUR_AGENTS | {
         {"policy": "LinearPolicy", "observation": "features", "max_episode_steps": 10},
     ),
     "recurrent-ppo": Agent("sb3_contrib:RecurrentPPO"),
+    "recurrent-ppo-tuned": Agent("sb3_contrib:RecurrentPPO", _TUNED_RECURRENT_PPO),
     "ppo-history": Agent("stable_baselines3:PPO", {"history": 4}),
 }
 # These are meant for problems with sensors, of which the published sweep has none.
@@ -144,7 +153,13 @@ def find_agent(name: str, settings: Mapping[str, Any] | None = None) -> Agent:
 
 def _overridden(own: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """The user's settings win everywhere, so they also displace those under `with_memory`."""
-    settings = dict(own)
-    if "with_memory" in own:
-        settings["with_memory"] = {k: v for k, v in own["with_memory"].items() if k not in given}
+    displaced = set(given)
+    if "policy" in given and "policy" not in own:
+        # The agent's layout was chosen for SB3's stock network. Another policy gets the default.
+        displaced |= {"observation", "history"}
+    settings = {key: value for key, value in own.items() if key not in displaced}
+    if "with_memory" in settings:
+        settings["with_memory"] = {
+            key: value for key, value in own["with_memory"].items() if key not in displaced
+        }
     return settings | dict(given)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import sys
 import tomllib
 import warnings
 from collections.abc import Collection, Mapping, Sequence
@@ -13,7 +12,6 @@ from typing import Any, NamedTuple
 
 from mjls_bench.execution.jobs import Job
 from mjls_bench.execution.runner import run_jobs
-from mjls_bench.execution.store import Store
 from mjls_bench.execution.user_modules import add_import_folder
 from mjls_bench.reporting.report import Report
 from mjls_bench.sweeps import entries
@@ -184,13 +182,6 @@ class Sweep:
             True
         """
         jobs = [replace(row, seed=seed) for seed in self._seeds for row in self._rows]
-        users = (job for job in jobs if "source" in job.settings["agent"])
-        if progress and any(map(Store(folder).finished, users)):
-            print(
-                "Stored runs of your agent are used, since its file is unchanged. Edits to modules "
-                "that it imports are not noticed: after those, store the runs in a new folder.",
-                file=sys.stderr,
-            )
         return Report(
             run_jobs(jobs, folder, workers=workers, scheduler=scheduler, progress=progress)
         )
