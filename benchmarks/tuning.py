@@ -29,6 +29,7 @@ from mjls_agents import LearningError
 from mjls_bench.adapters.sb3 import SB3Adapter
 from mjls_bench.execution.jobs import import_object
 from mjls_bench.reporting.text import csv_text
+from mjls_bench.sweeps.agents import AGENTS
 from mjls_gym.atomic import atomic_write
 
 # Trial n has the seed FIRST_SEED + n. Published results use seeds that count from 0.
@@ -81,6 +82,28 @@ def ppo_settings(trial: BaseTrial) -> dict[str, Any]:
     }
 
 
+def ppo_low_entropy_settings(trial: BaseTrial) -> dict[str, Any]:
+    """PPO's search space with a small entropy bonus. What it leaves out is as in `ppo-tuned`.
+
+    A large bonus suits the small system. But with many inputs, or with a rare and costly mode, it
+    makes σ grow until the policy is far worse than zero gain.
+    """
+    fixed = {
+        key: value for key, value in AGENTS["ppo-tuned"].settings.items() if key != "with_memory"
+    }
+    return fixed | {
+        "max_episode_steps": trial.suggest_int("episode", 22, 28),
+        "n_epochs": trial.suggest_int("n_epochs", 5, 6),
+        "learning_rate": f"lin_{log_uniform(trial, 'learning_rate', 1.5e-3, 3.5e-3)}",
+        "gamma": round(1 - log_uniform(trial, "one_minus_gamma", 0.013, 0.02), 3),
+        "gae_lambda": round(1 - log_uniform(trial, "one_minus_lambda", 0.05, 0.15), 3),
+        "ent_coef": log_uniform(trial, "ent_coef", 0.006, 0.012),
+        "policy_kwargs": {
+            "log_std_init": round(trial.suggest_float("log_std_init", -0.8, -0.6, step=0.1), 1)
+        },
+    }
+
+
 def ppo_memory_settings(trial: BaseTrial) -> dict[str, Any]:
     """PPO's search space where the policy needs memory, which a history gives it."""
     return {
@@ -120,21 +143,26 @@ def sac_settings(trial: BaseTrial) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Search:
-    """An algorithm and its search space. A trial trains on each task in turn, for `steps`."""
+    """An algorithm and its search space. A trial trains on each task in turn, for its steps."""
 
     factory: str
     settings: Callable[[BaseTrial], dict[str, Any]]
-    tasks: tuple[str, ...]
-    steps: int
+    tasks: dict[str, int]
     trials: int
 
 
 # The ranges above were narrowed by wider searches, also on seeds that no published result uses.
 SMALL, CART_POLE, REVERSAL = "MJLS-small-v0", "MJLS-packetloss-v0", "MJLS-reversal-v0"
 SEARCHES = {
-    "ppo": Search("stable_baselines3:PPO", ppo_settings, (SMALL, CART_POLE), 500_000, 30),
-    "ppo-memory": Search("stable_baselines3:PPO", ppo_memory_settings, (REVERSAL,), 500_000, 16),
-    "sac": Search("stable_baselines3:SAC", sac_settings, (SMALL,), 100_000, 25),
+    "ppo": Search("stable_baselines3:PPO", ppo_settings, {SMALL: 500_000, CART_POLE: 500_000}, 30),
+    "ppo-low-entropy": Search(
+        "stable_baselines3:PPO",
+        ppo_low_entropy_settings,
+        {SMALL: 500_000, CART_POLE: 1_000_000},
+        24,
+    ),
+    "ppo-memory": Search("stable_baselines3:PPO", ppo_memory_settings, {REVERSAL: 500_000}, 16),
+    "sac": Search("stable_baselines3:SAC", sac_settings, {SMALL: 100_000}, 25),
 }
 
 
@@ -162,10 +190,10 @@ def run_trial(trial: optuna.Trial, search: Search, may_prune: bool) -> float:
     settings, seed = search.settings(trial), FIRST_SEED + trial.number
     trial.set_user_attr("settings", json.dumps(settings))
     gaps: list[float] = []
-    for task in search.tasks:
+    for task, steps in search.tasks.items():
         if may_prune and gaps and trial.should_prune():
             raise optuna.TrialPruned
-        gaps.append(final_gap(search.factory, settings, task, search.steps, seed))
+        gaps.append(final_gap(search.factory, settings, task, steps, seed))
         trial.set_user_attr(task, gaps[-1])
         trial.report(statistics.geometric_mean(gaps), step=len(gaps))
     return statistics.geometric_mean(gaps)

@@ -15,15 +15,16 @@ from mjls_bench import Report, Sweep
 from mjls_bench.execution.store import Store
 from mjls_bench.reporting.figures import styles_for
 from mjls_bench.reporting.rows import group
-from mjls_bench.sweeps.agents import AGENTS, FOR_SENSORS
+from mjls_bench.sweeps.agents import AGENTS
 
 pytest.importorskip("sb3_contrib")
 
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "benchmarks" / "results"
 SWEEP = tomllib.loads((RESULTS / "sweep.toml").read_text("utf-8"))
-# The published sweep has fully observed problems only.
-PUBLISHED = AGENTS.keys() - FOR_SENSORS
+# The published sweep has fully observed problems only, and one tuned PPO. The suite has the others.
+FOR_SENSORS = {"recurrent-ppo", "recurrent-ppo-tuned", "ppo-history", "hidden-mode"}
+PUBLISHED = AGENTS.keys() - FOR_SENSORS - {"ppo-low-entropy", "ppo-linear-tuned"}
 # The largest gaps, in percent, that our learners' published runs may have.
 TARGETS = {
     ("certainty-equivalence", "small", 1000): 0.02,

@@ -133,7 +133,7 @@ def read(path):
         return list(csv.DictReader(file))
 
 
-@pytest.mark.parametrize("name", ["ppo", "ppo-memory", "sac"])
+@pytest.mark.parametrize("name", ["ppo", "ppo-low-entropy", "ppo-memory", "sac"])
 def test_a_proposal_trains_and_is_scored(script, name, monkeypatch):
     import optuna
 
@@ -141,7 +141,11 @@ def test_a_proposal_trains_and_is_scored(script, name, monkeypatch):
     monkeypatch.setitem(final_gap.__globals__, "EPISODES", 4)
     settings = search.settings(optuna.create_study(sampler=optuna.samplers.RandomSampler(0)).ask())
     settings |= {"n_envs": 2, "batch_size": 32}
-    assert 1 < final_gap(search.factory, settings, search.tasks[0], 110, 0) < script["MOST_GAP"]
+    assert (
+        1
+        < final_gap(search.factory, settings, next(iter(search.tasks)), 110, 0)
+        < script["MOST_GAP"]
+    )
 
 
 def test_a_search_prunes_resumes_and_lets_new_seeds_choose_the_winner(
@@ -176,6 +180,7 @@ def test_a_search_prunes_resumes_and_lets_new_seeds_choose_the_winner(
     ("search", "agent", "env"),
     [
         ("ppo", "ppo-tuned", SMALL),
+        ("ppo-low-entropy", "ppo-low-entropy", SMALL),
         ("ppo-memory", "ppo-tuned", REVERSAL),
         ("sac", "sac-tuned", SMALL),
     ],

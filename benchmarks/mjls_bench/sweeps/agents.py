@@ -42,7 +42,7 @@ OUR_AGENTS = {
     "hidden-mode": Agent("mjls_agents:HiddenModeLearner"),
 }
 
-# These two and sac-tuned are the winners of the searches in benchmarks/tuning.py.
+# These three and sac-tuned are the winners of the searches in benchmarks/tuning.py.
 _TUNED_PPO = {
     "observation": "features",
     "n_envs": 128,
@@ -57,6 +57,15 @@ _TUNED_PPO = {
     "gae_lambda": 0.89,
     "ent_coef": 0.072,
     "policy_kwargs": {"activation_fn": "tanh", "log_std_init": -1.0},
+}
+_LOW_ENTROPY_PPO = _TUNED_PPO | {
+    "max_episode_steps": 27,
+    "n_epochs": 6,
+    "learning_rate": "lin_0.0029",
+    "gamma": 0.984,
+    "gae_lambda": 0.914,
+    "ent_coef": 0.0074,
+    "policy_kwargs": {"log_std_init": -0.6},
 }
 _TUNED_PPO_WITH_MEMORY = {
     "observation": "features",
@@ -82,6 +91,7 @@ _TUNED_RECURRENT_PPO = _TUNED_PPO_WITH_MEMORY | {
     "n_steps": 8,
     "policy_kwargs": {"log_std_init": -1.5, "lstm_hidden_size": 32},
 }
+_MODE_LINEAR = {"policy": "mjls_agents.sb3:ModeLinearPolicy"}
 
 AGENTS = OUR_AGENTS | {
     "ppo": Agent("stable_baselines3:PPO"),
@@ -92,9 +102,13 @@ AGENTS = OUR_AGENTS | {
     "ddpg": Agent("stable_baselines3:DDPG", {"action_noise": 0.1}),
     "trpo": Agent("sb3_contrib:TRPO"),
     "ars": Agent("sb3_contrib:ARS", {"policy": "LinearPolicy", "observation": "features"}),
-    "ppo-linear": Agent("stable_baselines3:PPO", {"policy": "mjls_agents.sb3:ModeLinearPolicy"}),
+    "ppo-linear": Agent("stable_baselines3:PPO", _MODE_LINEAR),
     "ppo-tuned": Agent(
         "stable_baselines3:PPO", _TUNED_PPO | {"with_memory": _TUNED_PPO_WITH_MEMORY}
+    ),
+    "ppo-low-entropy": Agent("stable_baselines3:PPO", _LOW_ENTROPY_PPO),
+    "ppo-linear-tuned": Agent(
+        "stable_baselines3:PPO", _LOW_ENTROPY_PPO | _MODE_LINEAR | {"observation": "dict"}
     ),
     "sac-tuned": Agent(
         "stable_baselines3:SAC",
@@ -120,8 +134,6 @@ AGENTS = OUR_AGENTS | {
     "recurrent-ppo-tuned": Agent("sb3_contrib:RecurrentPPO", _TUNED_RECURRENT_PPO),
     "ppo-history": Agent("stable_baselines3:PPO", {"history": 4}),
 }
-# These are meant for problems with sensors, of which the published sweep has none.
-FOR_SENSORS = ("recurrent-ppo", "ppo-history", "hidden-mode")
 
 
 def find_agent(name: str, settings: Mapping[str, Any] | None = None) -> Agent:
