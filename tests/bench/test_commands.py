@@ -77,7 +77,7 @@ def test_commands_work_on_a_console_without_greek_letters(mjls, monkeypatch, enc
         main(["report", str(sample), "--out", "report"])
     shown = console.buffer.getvalue().decode(encoding)
     assert "It needs gamma below 1" in shown
-    assert "earlier revision" in shown
+    assert "another revision" in shown
     assert "\\u" not in shown
 
 

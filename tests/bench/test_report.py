@@ -100,6 +100,15 @@ def test_a_cell_says_so_while_no_seed_has_made_an_update():
     assert cells == ["50 (no update)", "50 (no update)", "50", "∞"]
 
 
+def test_the_warning_of_unused_steps_quotes_the_run_that_took_the_fewest():
+    runs = [stored("mine", seed, [50, 5]) for seed in range(4)]
+    for run, used in zip(runs, [90, 200, 3, 40], strict=True):
+        run.job.tags["kind"] = "custom"
+        run.result["checkpoints"][-1]["steps_used"] = used
+    (rows,) = group(runs).values()
+    assert "mine took only 3 of its 200 steps" in notes(rows)[1]
+
+
 def test_a_users_agent_without_steps_is_not_said_to_have_made_no_update():
     runs = [stored(name, 0, [50, 5]) for name in "ab"]
     runs[0].job.tags["kind"] = "custom"

@@ -1,4 +1,4 @@
-"""Runs of an earlier revision are shown, but never pooled with new ones or taken for them."""
+"""Runs of another revision are shown, but never pooled with new ones or taken for them."""
 
 import re
 import shutil
@@ -64,7 +64,13 @@ def test_the_sample_of_version_two_belongs_to_its_sweep(tmp_path, capsys, monkey
 
     monkeypatch.setattr(NPG, "_revision_for", classmethod(lambda cls, settings: 2))
     Report.load(folder).show()
-    assert "‡ Made by an earlier revision (scorer 2, NPG 1)" in capsys.readouterr().out
+    assert "‡ Made by another revision (scorer 2, NPG 1)" in capsys.readouterr().out
+
+    # A colleague with a later release may have sent the folder.
+    monkeypatch.setattr(NPG, "_revision_for", classmethod(lambda cls, settings: 1))
+    monkeypatch.setattr(evaluation, "REVISION", 1)
+    Report.load(folder).show()
+    assert "‡ Made by another revision (scorer 2, NPG 1)" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

@@ -55,18 +55,34 @@ def test_a_users_settings_replace_the_tuned_ones_under_any_sensor(env):
     assert (model.gamma, model.get_env().get_attr("history")[0]) == (0.5, 1)
 
 
-@pytest.mark.parametrize("env", [SMALL, REVERSAL])
+@pytest.mark.parametrize("name", ["ppo-tuned", "sac-tuned"])
 @pytest.mark.parametrize(
-    ("name", "policy"),
+    "settings",
     [
-        ("ppo-tuned", "MultiInputPolicy"),
-        ("ppo-tuned", "mjls_agents.sb3:ModeLinearPolicy"),
-        ("sac-tuned", "MultiInputPolicy"),
+        {"policy": "MultiInputPolicy"},
+        {"normalize": {"norm_obs_keys": ["x"]}},
+        {"policy_kwargs": {"features_extractor_kwargs": {"cnn_output_dim": 8}}},
     ],
 )
-def test_a_tuned_agent_gives_a_users_policy_the_default_observation(env, name, policy):
-    model = adapter(name, env, policy=policy, n_envs=16).build(0)
+def test_a_tuned_agent_takes_settings_that_need_the_dict_observation(name, settings):
+    model = adapter(name, n_envs=16, **settings).build(0)
     assert set(model.observation_space) == {"mode", "x"}
+
+
+@pytest.mark.parametrize(
+    ("name", "policy", "history"),
+    [
+        ("ppo-tuned", "MlpPolicy", 3),
+        ("ppo-tuned", "MultiInputPolicy", 3),
+        ("ppo-tuned", "mjls_agents.sb3:ModeLinearPolicy", 0),
+        ("ppo-history", "MultiInputPolicy", 4),
+        ("recurrent-ppo-tuned", "MlpLstmPolicy", 1),
+        ("recurrent-ppo-tuned", "MultiInputLstmPolicy", 1),
+    ],
+)
+def test_an_agent_keeps_its_history_under_any_stock_policy(name, policy, history):
+    model = adapter(name, REVERSAL, policy=policy, n_envs=64).build(0)
+    assert model.get_env().get_attr("history")[0] == history
 
 
 @pytest.mark.parametrize("copies", [1, 2])

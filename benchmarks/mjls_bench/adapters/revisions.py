@@ -38,10 +38,10 @@ def known_settings(agent: Mapping[str, Any]) -> Mapping[str, Any]:
     return {} if "source" in agent else agent["settings"]
 
 
-def is_outdated(stored: Mapping[str, int], agent: Mapping[str, Any]) -> bool:
-    """Whether the scorer or a learner has had a new revision since a run of `agent` was stored."""
+def has_other_revision(stored: Mapping[str, int], agent: Mapping[str, Any]) -> bool:
+    """Whether a run of `agent` was stored by another revision of the scorer or of a learner."""
     present = present_revisions(stored, known_settings(agent))
-    return any(stored[part] < number for part, number in present.items())
+    return any(stored[part] != number for part, number in present.items())
 
 
 def check_revisions(planned: Mapping[str, int] | None, settings: Mapping[str, Any]) -> None:

@@ -121,7 +121,7 @@ def _draw_panels(part: SubFigure, rows: Sequence[Row], clock: str, styles: Style
         handles.append(band)
     remarks = {
         "† to its constrained optimum": any(row.constrained for row in rows),
-        "‡ by an earlier revision": any(row.outdated for row in rows),
+        "‡ by another revision": any(row.outdated for row in rows),
         f"shaded: {spread_name(rows)}": any(len(row.runs) > 1 for row in rows),
     }
     handles += [Line2D([], [], linestyle="", label=text) for text in remarks if remarks[text]]

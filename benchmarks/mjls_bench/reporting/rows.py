@@ -13,7 +13,7 @@ import numpy as np
 from mjls_bench.adapters.checkpoints import checkpoint_steps
 from mjls_bench.adapters.custom import CustomAdapter
 from mjls_bench.adapters.learner import LearnerAdapter
-from mjls_bench.adapters.revisions import is_outdated
+from mjls_bench.adapters.revisions import has_other_revision
 from mjls_bench.execution.jobs import Run, digest, to_json
 from mjls_bench.reporting.statistics import (
     FEWEST_SEEDS_FOR_INTERVAL,
@@ -46,7 +46,7 @@ class Row:
         # Runs from before revisions were recorded have the first of each.
         first = {"scorer": 1} | ({"learner": 1} if self.is_learner else {})
         self.revisions: dict[str, int] = self.settings.get("revisions", first)
-        self.outdated = is_outdated(self.revisions, self.settings["agent"])
+        self.outdated = has_other_revision(self.revisions, self.settings["agent"])
         self.has_interval = len(self.runs) >= FEWEST_SEEDS_FOR_INTERVAL
         self.gaps = self.column("gap_percent", missing=math.inf)
 
@@ -63,6 +63,10 @@ class Row:
     def checkpoints(self, run: Run) -> list[dict[str, Any]]:
         """What is stored for each checkpoint of `run`, which is nothing if it failed."""
         return [{}] * len(self.steps) if run.error else run.result["checkpoints"]
+
+    def steps_used(self, run: Run) -> int:
+        """By the final policy of `run`, which is 0 if it failed."""
+        return int(self.checkpoints(run)[-1].get("steps_used", 0))
 
     def column(self, key: str, missing: float = math.nan) -> Array:
         """A field of each checkpoint. A failed run has none, and a diverged one has no gap."""
@@ -110,7 +114,7 @@ class Row:
         """Where a user's agent seems to have learned elsewhere, a warning to follow its name."""
         if not self.is_custom or run.error or run.result["stopped"]:
             return None
-        used = run.result["checkpoints"][-1]["steps_used"]
+        used = self.steps_used(run)
         if used >= self.budget * _LEAST_SHARE_OF_BUDGET:
             return None
         return (

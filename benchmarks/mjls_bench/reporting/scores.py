@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from mjls_bench.adapters.revisions import is_outdated
+from mjls_bench.adapters.revisions import has_other_revision
 from mjls_bench.execution.jobs import Run
 from mjls_bench.reporting.rows import Row
 from mjls_bench.reporting.statistics import interquartile_mean
@@ -97,8 +97,8 @@ class Score:
 
     @property
     def outdated(self) -> bool:
-        """Whether the scorer or a learner has had a new revision since these runs."""
-        return is_outdated(self.settings["revisions"], self.settings["agent"])
+        """Whether these runs were made by another revision of the scorer or of a learner."""
+        return has_other_revision(self.settings["revisions"], self.settings["agent"])
 
     @property
     def word(self) -> str | None:

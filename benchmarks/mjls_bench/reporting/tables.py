@@ -76,10 +76,10 @@ def notes(rows: Sequence[Row]) -> list[str]:
     found = [_reference_note(rows[0])]
     if warning := rows[0].tags["warning"]:
         found.append(f"Warning: {warning}")
-    if earlier := [row for row in rows if row.outdated]:
-        parts = dict.fromkeys(f"{part} {n}" for row in earlier for part, n in row.revisions.items())
+    if marked := [row for row in rows if row.outdated]:
+        parts = dict.fromkeys(f"{part} {n}" for row in marked for part, n in row.revisions.items())
         found.append(
-            f"‡ Made by an earlier revision ({', '.join(parts)}). The present code may give "
+            f"‡ Made by another revision ({', '.join(parts)}). The present code may give "
             "other gaps, so these runs are never pooled with its own."
         )
     for row in rows:
@@ -94,7 +94,8 @@ def notes(rows: Sequence[Row]) -> list[str]:
                 f"checkpoints, last at {short_count(row.steps[warned[-1]])} steps: "
                 f"{row.warnings(warned[-1])[0]}"
             )
-        if uncounted := next(filter(None, map(row.uncounted_steps, row.runs)), None):
+        fewest_steps_first = sorted(row.runs, key=row.steps_used)
+        if uncounted := next(filter(None, map(row.uncounted_steps, fewest_steps_first)), None):
             found.append(f"Warning: {row.name} {uncounted}")
         for outcome, number, reason in row.reasons():
             found.append(f"{row.name} {outcome} in {number} of {len(row.runs)} runs: {reason:.400}")

@@ -42,7 +42,8 @@ OUR_AGENTS = {
     "hidden-mode": Agent("mjls_agents:HiddenModeLearner"),
 }
 
-# These three and sac-tuned are the winners of the searches in benchmarks/tuning.py.
+# The next three tables are the winners of the searches "ppo", "ppo-low-entropy" and "ppo-memory"
+# in benchmarks/tuning.py. The settings of sac-tuned, further down, won the search "sac".
 _TUNED_PPO = {
     "observation": "features",
     "n_envs": 128,
@@ -83,8 +84,9 @@ _TUNED_PPO_WITH_MEMORY = {
     "ent_coef": 0.028,
     "policy_kwargs": {"log_std_init": -1.5},
 }
-# RecurrentPPO goes through a sequence step by step, so many short rollouts cost a third of what
-# longer ones do. The LSTM takes the place of the history, but is given the last action.
+# This has had no search of its own. RecurrentPPO goes through a rollout step by step, so rollouts
+# of 8 steps take a third of the time of as many samples in rollouts of 32. The LSTM remembers the
+# observations, and a history of one step adds the last action, which it would not see otherwise.
 _TUNED_RECURRENT_PPO = _TUNED_PPO_WITH_MEMORY | {
     "history": 1,
     "n_envs": 512,
@@ -107,6 +109,7 @@ AGENTS = OUR_AGENTS | {
         "stable_baselines3:PPO", _TUNED_PPO | {"with_memory": _TUNED_PPO_WITH_MEMORY}
     ),
     "ppo-low-entropy": Agent("stable_baselines3:PPO", _LOW_ENTROPY_PPO),
+    # This has had no search of its own either.
     "ppo-linear-tuned": Agent(
         "stable_baselines3:PPO", _LOW_ENTROPY_PPO | _MODE_LINEAR | {"observation": "dict"}
     ),
@@ -164,14 +167,30 @@ def find_agent(name: str, settings: Mapping[str, Any] | None = None) -> Agent:
 
 
 def _overridden(own: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """The user's settings win everywhere, so they also displace those under `with_memory`."""
+    """The agent's `own` settings, with those that the user has `given` in their place.
+
+    The SB3 adapter puts the table `with_memory` on top of the other settings, so whatever the user
+    has chosen is taken out of that table too.
+    """
     displaced = set(given)
-    if "policy" in given and "policy" not in own:
-        # The agent's layout was chosen for SB3's stock network. Another policy gets the default.
-        displaced |= {"observation", "history"}
+    # An agent with a policy of its own, such as ARS, needs the layout that it names.
+    if "policy" not in own and _is_for_dict_observation(given):
+        displaced.add("observation")
     settings = {key: value for key, value in own.items() if key not in displaced}
     if "with_memory" in settings:
+        if ":" in str(given.get("policy")):
+            displaced.add("history")  # A class such as ModeLinearPolicy cannot take one.
         settings["with_memory"] = {
             key: value for key, value in own["with_memory"].items() if key not in displaced
         }
     return settings | dict(given)
+
+
+def _is_for_dict_observation(settings: Mapping[str, Any]) -> bool:
+    """Whether these settings for SB3 are meant for the default observation, not for a flat one."""
+    policy = settings.get("policy")
+    if isinstance(policy, str):
+        return not policy.startswith("Mlp")
+    tables = (settings.get("normalize"), settings.get("policy_kwargs"))
+    keys = {key for table in tables if isinstance(table, Mapping) for key in table}
+    return bool(keys & {"norm_obs_keys", "features_extractor_class", "features_extractor_kwargs"})
