@@ -98,6 +98,16 @@ def test_a_cell_says_so_while_no_seed_has_made_an_update():
     (rows,) = group(runs).values()
     cells = [line[1] for line in common_table(rows)[1:]]
     assert cells == ["50 (no update)", "50 (no update)", "50", "∞"]
+    assert [note[0] for note in notes(rows) if "made no update in 200 steps" in note] == ["a", "b"]
+
+
+def test_the_present_revision_keeps_the_plain_name():
+    runs = [stored("npg", 0, [50, 5]) for _ in range(3)]
+    for run, step in zip(runs, [-1, 0, 1], strict=True):
+        run.job.settings["revisions"]["scorer"] += step
+    (rows,) = group(runs).values()
+    earlier, later = (f"npg [scorer {REVISION + step}] ‡" for step in (-1, 1))
+    assert [row.label for row in rows] == [earlier, "npg", later]
 
 
 def test_the_warning_of_unused_steps_quotes_the_run_that_took_the_fewest():

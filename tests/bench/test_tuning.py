@@ -55,6 +55,15 @@ def test_a_users_settings_replace_the_tuned_ones_under_any_sensor(env):
     assert (model.gamma, model.get_env().get_attr("history")[0]) == (0.5, 1)
 
 
+@pytest.mark.parametrize(
+    ("key", "value"), [("observation", "flat"), ("history", 6), ("max_episode_steps", 99)]
+)
+def test_an_agent_that_replaces_a_setting_of_the_environment_says_so(key, value):
+    environments = [{"env": REVERSAL, "settings": {key: value}}]
+    with pytest.warns(UserWarning, match=f"the agent's {key}=.* the environment's {value!r}"):
+        Sweep(environments=environments, agents=["ppo-tuned"])
+
+
 @pytest.mark.parametrize("name", ["ppo-tuned", "sac-tuned"])
 @pytest.mark.parametrize(
     "settings",

@@ -181,8 +181,8 @@ def _tell_apart(rows: list[Row]) -> None:
     variants = _grouped(rows, _without_revisions)
     if len(variants) > 1:
         _name_by_settings(variants)
-    for variant in variants:  # Its newest revision keeps the plain name.
-        variant.sort(key=lambda row: list(row.revisions.values()))
+    for variant in variants:  # The present revision keeps the plain name, or else the newest.
+        variant.sort(key=lambda row: (not row.outdated, list(row.revisions.values())))
         for superseded in variant[:-1]:
             superseded.name += f" [{superseded.made_by}]"
 

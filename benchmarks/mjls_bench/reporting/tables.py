@@ -94,6 +94,11 @@ def notes(rows: Sequence[Row]) -> list[str]:
                 f"checkpoints, last at {short_count(row.steps[warned[-1]])} steps: "
                 f"{row.warnings(warned[-1])[0]}"
             )
+        if row.is_untrained(-1):
+            found.append(
+                f"{row.name} made no update in {row.budget:,} steps, so its gap is that of its "
+                "first policy. Give it more steps, or smaller batches."
+            )
         fewest_steps_first = sorted(row.runs, key=row.steps_used)
         if uncounted := next(filter(None, map(row.uncounted_steps, fewest_steps_first)), None):
             found.append(f"Warning: {row.name} {uncounted}")

@@ -109,7 +109,7 @@ AGENTS = OUR_AGENTS | {
         "stable_baselines3:PPO", _TUNED_PPO | {"with_memory": _TUNED_PPO_WITH_MEMORY}
     ),
     "ppo-low-entropy": Agent("stable_baselines3:PPO", _LOW_ENTROPY_PPO),
-    # This has had no search of its own either.
+    # This borrows the settings of ppo-low-entropy, and has had no search of its own.
     "ppo-linear-tuned": Agent(
         "stable_baselines3:PPO", _LOW_ENTROPY_PPO | _MODE_LINEAR | {"observation": "dict"}
     ),
@@ -167,30 +167,32 @@ def find_agent(name: str, settings: Mapping[str, Any] | None = None) -> Agent:
 
 
 def _overridden(own: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """The agent's `own` settings, with those that the user has `given` in their place.
-
-    The SB3 adapter puts the table `with_memory` on top of the other settings, so whatever the user
-    has chosen is taken out of that table too.
-    """
-    displaced = set(given)
-    # An agent with a policy of its own, such as ARS, needs the layout that it names.
+    """The agent's `own` settings, with those that the user has `given` in their place."""
+    dropped = set(given)
+    # An agent that names its policy, such as ARS, cannot do without the layout that it names.
     if "policy" not in own and _is_for_dict_observation(given):
-        displaced.add("observation")
-    settings = {key: value for key, value in own.items() if key not in displaced}
+        dropped.add("observation")  # The environment's default is the Dict.
+    settings = {key: value for key, value in own.items() if key not in dropped}
     if "with_memory" in settings:
-        if ":" in str(given.get("policy")):
-            displaced.add("history")  # A class such as ModeLinearPolicy cannot take one.
+        # Where the sensors call for memory, the SB3 adapter puts this table on top of the other
+        # settings. It must not undo the user's choices. Nor may it add a history for a policy
+        # given as "module:class", since a class such as ModeLinearPolicy cannot take one.
+        is_policy_class = ":" in str(given.get("policy"))
+        dropped_with_memory = dropped | {"history"} if is_policy_class else dropped
         settings["with_memory"] = {
-            key: value for key, value in own["with_memory"].items() if key not in displaced
+            key: value
+            for key, value in own["with_memory"].items()
+            if key not in dropped_with_memory
         }
     return settings | dict(given)
 
 
 def _is_for_dict_observation(settings: Mapping[str, Any]) -> bool:
-    """Whether these settings for SB3 are meant for the default observation, not for a flat one."""
+    """Whether these settings for SB3 are meant for the Dict observation, not for a flat one."""
     policy = settings.get("policy")
     if isinstance(policy, str):
-        return not policy.startswith("Mlp")
+        # SB3's policies for flat observations are MlpPolicy and MlpLstmPolicy.
+        return not policy.rpartition(":")[2].startswith("Mlp")
     tables = (settings.get("normalize"), settings.get("policy_kwargs"))
     keys = {key for table in tables if isinstance(table, Mapping) for key in table}
-    return bool(keys & {"norm_obs_keys", "features_extractor_class", "features_extractor_kwargs"})
+    return bool(keys & {"norm_obs_keys", "features_extractor_kwargs"})

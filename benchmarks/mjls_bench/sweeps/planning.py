@@ -6,7 +6,7 @@ import json
 import warnings
 from typing import Any
 
-from mjls_bench.adapters.base import SB3_PACKAGES
+from mjls_bench.adapters.base import ENV_SETTINGS, SB3_PACKAGES
 from mjls_bench.adapters.revisions import known_settings, present_revisions
 from mjls_bench.adapters.selection import make_adapter
 from mjls_bench.execution.jobs import Job, digest, to_json
@@ -42,6 +42,13 @@ def plan(task: Task, name: str, agent: Agent, steps: int, episodes: int | None) 
                 adapter.rehearse()
     except Exception as mistake:
         raise ValueError(f"{label}: {mistake}") from mistake
+    for key in ENV_SETTINGS:
+        if key in task.keywords and adapter.keywords[key] != task.keywords[key]:
+            warnings.warn(
+                f"{label}: the agent's {key}={adapter.keywords[key]!r} takes the place of the "
+                f"environment's {task.keywords[key]!r}. To change it, set {key} for the agent.",
+                stacklevel=2,
+            )
 
     agent_identity: dict[str, Any] = {"factory": agent.factory, "settings": settings}
     source = _user_source(agent.factory)
