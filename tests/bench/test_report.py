@@ -110,6 +110,13 @@ def test_the_present_revision_keeps_the_plain_name():
     assert [row.label for row in rows] == [earlier, "npg", later]
 
 
+def test_a_run_of_a_learner_that_this_version_lacks_is_marked():
+    run = stored("new", 0, [50, 5])
+    run.job.settings["revisions"]["NewLearner"] = 1
+    (rows,) = group([run]).values()
+    assert rows[0].label == "new ‡"
+
+
 def test_the_warning_of_unused_steps_quotes_the_run_that_took_the_fewest():
     runs = [stored("mine", seed, [50, 5]) for seed in range(4)]
     for run, used in zip(runs, [90, 200, 3, 40], strict=True):

@@ -40,8 +40,7 @@ def known_settings(agent: Mapping[str, Any]) -> Mapping[str, Any]:
 
 def has_other_revision(stored: Mapping[str, int], agent: Mapping[str, Any]) -> bool:
     """Whether a run of `agent` was stored by another revision of the scorer or of a learner."""
-    present = present_revisions(stored, known_settings(agent))
-    return any(stored[part] != number for part, number in present.items())
+    return stored != present_revisions(stored, known_settings(agent))
 
 
 def check_revisions(planned: Mapping[str, int] | None, settings: Mapping[str, Any]) -> None:
