@@ -3,6 +3,7 @@
 It drives RLlib's environment runner and learner in this process, and starts no Ray cluster.
 """
 
+import argparse
 import os
 
 # Read when ray is imported. A cluster would open ports and ask cloud metadata servers where it is.
@@ -16,7 +17,11 @@ from ray.rllib.env.single_agent_env_runner import SingleAgentEnvRunner
 import mjls_gym
 from mjls_gym.envs.observations import convert
 
-torch.manual_seed(0)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--seed", type=int, default=0)
+seed = parser.parse_args().seed
+
+torch.manual_seed(seed)
 config = (
     PPOConfig()
     # RLlib has no default encoder for a Dict with a Discrete key, so the observation is a vector.
@@ -31,7 +36,7 @@ config = (
         model_config={"fcnet_hiddens": [32, 32], "free_log_std": True, "vf_share_layers": False}
     )
     .training(lr=3e-3, lambda_=0.8, use_kl_loss=False, grad_clip=0.5)
-    .debugging(seed=0)
+    .debugging(seed=seed)
 )
 runner = SingleAgentEnvRunner(config=config)
 learner = config.build_learner(env=runner.env)

@@ -1,10 +1,16 @@
 """Train Stable-Baselines3's PPO on the small system, and report its gap to the optimum."""
 
+import argparse
+
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecNormalize
 
 import mjls_gym
 from mjls_agents.sb3 import GapCallback, JumpVecEnv, ModeLinearPolicy
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--seed", type=int, default=0)
+seed = parser.parse_args().seed
 
 # The state dies out quickly, so short episodes are the informative ones.
 env = JumpVecEnv("MJLS-small-v0", 64, max_episode_steps=10)
@@ -20,7 +26,7 @@ model = PPO(
     learning_rate=1e-2,
     gae_lambda=0.8,
     policy_kwargs={"log_std_init": -1.5},
-    seed=0,
+    seed=seed,
 )
 callback = GapCallback(every=25_000, episodes=100)
 model.learn(100_000, callback)

@@ -1,6 +1,9 @@
 """Train Tianshou's PPO on the small system, and report its gap to the optimum."""
 
+import argparse
+
 import gymnasium as gym
+import numpy as np
 import torch
 from tianshou.algorithm import PPO
 from tianshou.algorithm.modelfree.reinforce import ProbabilisticActorPolicy
@@ -26,9 +29,15 @@ def make_net():
     return Net(state_shape=env.observation_space.shape, hidden_sizes=[32, 32], activation=nn.Tanh)
 
 
-torch.manual_seed(0)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--seed", type=int, default=0)
+seed = parser.parse_args().seed
+
+torch.manual_seed(seed)
+# Tianshou shuffles its minibatches with NumPy's global generator.
+np.random.seed(seed)  # noqa: NPY002
 env, envs = make_env(), DummyVectorEnv([make_env] * 25)
-envs.seed(0)
+envs.seed(seed * len(envs))  # Each copy takes the next number.
 system = env.unwrapped.system
 
 actor = ContinuousActorProbabilistic(

@@ -1,5 +1,7 @@
 """Train TorchRL's PPO on the small system, and report its gap to the optimum."""
 
+import argparse
+
 import gymnasium as gym
 import torch
 from tensordict.nn import AddStateIndependentNormalScale, TensorDictModule
@@ -11,14 +13,18 @@ from torchrl.objectives.value import GAE
 import mjls_gym
 from mjls_gym.envs.observations import convert
 
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--seed", type=int, default=0)
+seed = parser.parse_args().seed
+
 # The native vector environment, with the autoreset mode that TorchRL needs.
 envs = gym.make_vec(
     "MJLS-small-v0", 150, observation="features", max_episode_steps=10, autoreset_mode="SameStep"
 )
 system = envs.unwrapped.system
 env = GymWrapper(envs)
-env.set_seed(0)
-torch.manual_seed(0)
+env.set_seed(seed)
+torch.manual_seed(seed)
 
 features = system.n_modes * system.n_states
 # Start near zero gain. With a bias, u would not vanish at x = 0, and that is paid for ever.

@@ -1,6 +1,7 @@
 """The bridge to Stable-Baselines3."""
 
 import runpy
+import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -124,7 +125,8 @@ def test_the_callback_logs_the_gap_and_leaves_training_alone(tmp_path):
     assert log["evalgap_percent"][-1] == pytest.approx(final.gap_percent)
 
 
-def test_the_example_closes_most_of_the_gap(capsys):
+def test_the_example_closes_most_of_the_gap(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["train_sb3.py"])
     names = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "train_sb3.py"))
     assert names["result"].gap_percent < 53.8 / 3  # Zero gain is 53.8 % above the optimum.
     assert "gap to the optimum" in capsys.readouterr().out
