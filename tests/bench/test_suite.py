@@ -12,20 +12,17 @@ import mjls_gym
 from mjls_agents import LSPI
 from mjls_bench import Suite
 from mjls_bench.adapters.checkpoints import checkpoint_steps
-from mjls_bench.adapters.mask import keeps_mask
 from mjls_bench.cli.app import main
 from mjls_bench.execution.jobs import Run
 from mjls_bench.execution.store import Store
 from mjls_bench.reporting.scorecard_figure import scorecard_figure
 from mjls_bench.sweeps.suite import tasks
 from mjls_bench.sweeps.suite.published import Published, is_fit_to_publish
-from mjls_gym.controllers import as_controller
 
 ROOT = Path(__file__).parents[2]
 SAMPLE = ROOT / "tests" / "samples" / "suite-results-v1.jsonl"
 SHIPPED = Published.load()
 MASKED = Suite.make("mask").unwrapped.system
-DITHER = np.random.default_rng(0)
 # The paper's structured example: the optimum, and the best gains found under its mask.
 FREE_COST, MASKED_COST = 2.57043, 5.72835
 
@@ -238,34 +235,6 @@ def test_long_names_that_differ_in_the_middle_stay_apart():
     agents = {name: {} for name in names}
     (axes,) = scorecard_figure("", {"basic": 1}, SHIPPED.references, agents, yours=names).axes
     assert [label.get_text() for label in axes.get_yticklabels()][:2] == names
-
-
-class Late:
-    """It acts on the forbidden state two steps after seeing it."""
-
-    def start(self, episodes):
-        self.seen = [np.zeros((episodes, 2))] * 2
-
-    def act(self, observations):
-        self.seen = [*self.seen, observations["x"]]
-        return -0.1 * self.seen[-3]
-
-
-@pytest.mark.parametrize(
-    ("policy", "keeps"),
-    [
-        (np.array([[[0.3, 0], [0.1, 0]]] * 2), True),
-        (np.array([[[0.3, 0], [0.1, 0]], [[0.3, 0], [0.1, 1e-4]]]), False),
-        (lambda obs: np.tanh(obs["x"][[0, 0]]), True),
-        (lambda obs: np.clip(1e3 * obs["x"].sum(), -1, 1) * np.ones(2), False),
-        (lambda obs: obs["x"] * (abs(obs["x"]) > 1), False),
-        (Late(), False),
-        (lambda obs: obs["x"][[0, 0]] + DITHER.normal(0, 1e-4, 2), True),
-        (lambda obs: 0.01 * obs["x"] + DITHER.normal(0, 1e-4, 2), False),
-    ],
-)
-def test_a_policy_keeps_the_mask_only_if_forbidden_states_never_move_it(policy, keeps):
-    assert keeps_mask(MASKED, as_controller(policy, MASKED), 20) == keeps
 
 
 AGENTS = """

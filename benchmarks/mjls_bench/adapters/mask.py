@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 
 from mjls_gym import Controller, JumpSystem
@@ -14,27 +16,52 @@ _STEPS = 8
 _DECADES = (-3, 1)
 # A network in float32 repeats its actions to about this share of their size.
 _ROUNDING = 1e-6
-# The largest of many random differences is seldom twice that of as many others.
-_SCATTER_MARGIN = 2
+# By Hoeffding's inequality, a sum of terms with random signs exceeds this multiple of their norm
+# with a probability below exp(−4.5² / 2), or 4 in 100,000.
+_SIGNIFICANCE = 4.5
 
 
 def keeps_mask(system: JumpSystem, controller: Controller, episodes: int) -> bool:
-    """Whether no input changes when the states that the mask forbids it are drawn anew."""
+    """Whether no input changes when the states that the mask forbids it are drawn anew.
+
+    A policy that acts at random is judged by a statistical test, with a warning.
+    """
     assert system.gain_mask is not None
     rng = np.random.default_rng(0)
     modes = rng.integers(system.n_signals, size=(_STEPS, episodes))
     start = np.sqrt(np.trace(system.initial_moment) / system.n_states) or 1.0
     sizes = start * np.logspace(*_DECADES, episodes)[:, None]
     x, other = sizes * rng.standard_normal((2, _STEPS, episodes, system.n_outputs))
-    usual = _actions(controller, modes, x)
-    # A random policy does not repeat its actions either, which is no sign of a forbidden state.
-    scatter = _SCATTER_MARGIN * abs(_actions(controller, modes, x) - usual).max()
+    usual, usual_again = (_actions(controller, modes, x) for _ in range(2))
+    moved, moved_again = np.empty((2, *usual.shape))
     for index in range(system.n_inputs):
         redrawn = np.where(system.gain_mask[modes, index], x, other)
-        change = abs(_actions(controller, modes, redrawn) - usual)[..., index]
-        if not (change <= scatter + _ROUNDING * abs(usual[..., index]).max(axis=0)).all():
-            return False
-    return True
+        for actions in (moved, moved_again):
+            actions[..., index] = _actions(controller, modes, redrawn)[..., index]
+    if _agree(usual, usual_again) and _agree(moved, moved_again):
+        return _agree(usual, moved)
+    warnings.warn(
+        "The policy does not repeat its actions, so the check that it keeps the gain mask may be "
+        "wrong. Let it act without exploration when it is scored.",
+        stacklevel=2,
+    )
+    return not _moves_more(abs(moved - usual), abs(usual_again - usual))
+
+
+def _moves_more(change: Array, scatter: Array) -> bool:
+    """A sign test of whether, for some input, `change` exceeds `scatter` more often than not.
+
+    Both have the shape (steps, episodes, inputs), and the same law if the mask is kept. Noise of a
+    fixed size drowns a dependence at small states, so the test starts with the last episode, whose
+    states are the largest, and is repeated as each earlier one is added.
+    """
+    leads = np.sign(change - scatter).sum(axis=0)[::-1]
+    return bool((leads.cumsum(axis=0) > _SIGNIFICANCE * np.sqrt((leads**2).cumsum(axis=0))).any())
+
+
+def _agree(actions: Array, others: Array) -> bool:
+    """Whether they differ only by rounding, at the size of each episode's actions."""
+    return bool((abs(others - actions) <= _ROUNDING * abs(actions).max(axis=0)).all())
 
 
 def _actions(controller: Controller, modes: Array, x: Array) -> Array:
