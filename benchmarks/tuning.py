@@ -170,9 +170,10 @@ def final_gap(factory: str, settings: dict[str, Any], task: str, steps: int, see
     """The bounded gap in percent after one run, built as `mjls compare` builds it."""
     adapter = SB3Adapter(import_object(factory), settings, task, {})
     model = adapter.build(seed)
+    snapshot = adapter.watch(model)
     try:
         adapter.learn(model, steps)
-        policy = adapter.snapshot(model).policy
+        policy = snapshot().policy
     except LearningError:
         return MOST_GAP
     (system,) = model.env.get_attr("system", 0)

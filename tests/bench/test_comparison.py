@@ -1,10 +1,13 @@
 """Sweeps and single training runs."""
 
+import os
+import py_compile
 import re
 import sys
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import gymnasium as gym
 import numba
@@ -111,6 +114,7 @@ def broken(env, seed):
 OWN_PPO = """
 import gymnasium as gym
 import numpy as np
+from sb3_contrib import ARS
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
@@ -118,6 +122,18 @@ class Uncounted(PPO):
     def train(self):
         super().train()
         self._n_updates = 0
+
+class PassesOn(PPO):
+    def __init__(self, *arguments, bonus=0, **keywords):
+        super().__init__(*arguments, **keywords)
+
+class OwnDiscount(PPO):
+    def __init__(self, *arguments, **keywords):
+        super().__init__(*arguments, gamma=0.5, **keywords)
+
+class NoDiscount(ARS):
+    def __init__(self, *arguments, **keywords):
+        super().__init__(*arguments, **keywords)
 
 def wrapped(env, seed, subclass):
     env = gym.wrappers.RescaleAction(env, np.float32(-1), np.float32(1))
@@ -219,6 +235,33 @@ def test_a_subclass_of_an_sb3_algorithm_is_scored_as_its_parent_is(own):
     assert len(set(stock)) == 3
 
 
+def test_a_subclass_gets_the_discount_of_the_environment_unless_it_fixes_its_own(own):
+    pytest.importorskip("sb3_contrib")
+
+    def model(name, **settings):
+        return build(find_agent(f"own_ppo:{name}", settings), "MJLS-oven-v0", {}, seed=0)
+
+    assert model("PassesOn").gamma == 0.999
+    assert model("PassesOn", gamma=0.9).gamma == 0.9
+    assert model("OwnDiscount").gamma == 0.5
+    assert not hasattr(model("NoDiscount", observation="features"), "gamma")
+    with pytest.raises(TypeError, match="gamma"):
+        model("OwnDiscount", gamma=0.9)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("own_ppo:PassesOn", {"n_steps": 128, "n_epochs": 1}),
+        ("own_ppo:Uncounted", {"n_steps": 128, "n_epochs": 1, "normalize": True}),
+    ],
+)
+def test_a_subclass_is_marked_until_its_first_update(own, name, settings):
+    pytest.importorskip("sb3_contrib")
+    points = run(name, 200, keywords={"gamma": 0.9}, **settings)["checkpoints"]
+    assert [point.get("untrained") for point in points] == [True, None]
+
+
 def test_an_agent_that_leaves_its_environment_unused_is_pointed_out(own, capsys):
     agents = "own_agents:Elsewhere,own_agents:Creeper"
     assert mjls("compare", SMALL, "--agents", agents, "--steps", "200", "--seeds", "1") == 0
@@ -230,6 +273,18 @@ def test_a_module_that_has_travelled_knows_its_file_name(monkeypatch):
     monkeypatch.setitem(sys.modules, "travelled", None)
     install("travelled", b"from pathlib import Path\nNAME = Path(__file__).name")
     assert sys.modules["travelled"].NAME == "travelled.py"
+
+
+def test_an_edit_of_the_same_size_and_time_is_not_run_from_old_bytecode(own):
+    file = Path("own_agents.py")
+    file.write_text("GAIN = 0.5")
+    py_compile.compile(file, invalidation_mode=py_compile.PycInvalidationMode.TIMESTAMP)
+    written = file.stat()
+    file.write_text("GAIN = 1.0")
+    os.utime(file, ns=(written.st_atime_ns, written.st_mtime_ns))
+    with mock.patch.dict("mjls_bench.execution.user_modules._INSTALLED", clear=True):
+        install("own_agents", file.read_bytes())
+    assert sys.modules["own_agents"].GAIN == 1.0
 
 
 def test_steps_taken_elsewhere_fail_the_run(own):

@@ -7,7 +7,7 @@ import inspect
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 from mjls_agents import BudgetError, LearningError
@@ -77,8 +77,8 @@ class MeteredAdapter(AgentAdapter):
         """`agent.learn(steps)`. An overflow is a result, so it is raised as `LearningError`."""
 
     @abstractmethod
-    def snapshot(self, agent: Any) -> Snapshot:
-        """The agent's present policy."""
+    def watch(self, agent: Any) -> Callable[[], Snapshot]:
+        """Called before `learn`. Returns a function that gives the agent's policy at the time."""
 
     def note_cut_off(self, curve: Curve) -> None:
         """Called if the budget ended `learn`, once `curve` is complete."""
@@ -87,7 +87,7 @@ class MeteredAdapter(AgentAdapter):
         meter = Meter(curve)
         try:
             agent = self.build(seed, meter)
-            meter.take_snapshot = lambda: self.snapshot(agent)
+            meter.take_snapshot = self.watch(agent)
             try:
                 self.learn(agent, curve.budget)
             except BudgetSpent:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -67,17 +68,22 @@ class CustomAdapter(MeteredAdapter):
                 "policy after its last episode, it must end that episode within the budget.",
             ]
 
-    def snapshot(self, agent: Any) -> Snapshot:
+    def watch(self, agent: Any) -> Callable[[], Snapshot]:
         if is_sb3_algorithm(type(agent)):
             from mjls_bench.adapters.sb3 import SB3Adapter
 
-            return SB3Adapter.snapshot(agent)._replace(version=None)
-        if isinstance(agent, Controller):
-            # Scoring starts new episodes, which would erase the memory of the one in training.
-            return Snapshot(detached_copy(agent))
-        if not hasattr(agent, "predict") and getattr(agent, "gains", None) is None:
-            raise TypeError(
-                "The factory must return an object with `learn`, and from its first step on with "
-                "`predict`, `gains`, or a Controller's `start` and `act`."
-            )
-        return Snapshot(agent)
+            snapshot = SB3Adapter.watch(agent)
+            return lambda: snapshot()._replace(version=None)
+        return lambda: _snapshot(agent)
+
+
+def _snapshot(agent: Any) -> Snapshot:
+    if isinstance(agent, Controller):
+        # Scoring starts new episodes, which would erase the memory of the one in training.
+        return Snapshot(detached_copy(agent))
+    if not hasattr(agent, "predict") and getattr(agent, "gains", None) is None:
+        raise TypeError(
+            "The factory must return an object with `learn`, and from its first step on with "
+            "`predict`, `gains`, or a Controller's `start` and `act`."
+        )
+    return Snapshot(agent)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import inspect
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -78,8 +79,6 @@ class SB3Adapter(MeteredAdapter):
         else:
             env = JumpVecEnv(self.env_id, copies, **keywords)
         gamma = settings.get("gamma", env.get_attr("gamma")[0])
-        if "gamma" in inspect.signature(self.factory).parameters:
-            settings["gamma"] = gamma
         if isinstance(settings.get("train_freq"), list):  # JSON and TOML have no tuples.
             settings["train_freq"] = tuple(settings["train_freq"])
         if settings.get("action_noise") is not None:
@@ -95,7 +94,7 @@ class SB3Adapter(MeteredAdapter):
             env = _normalised(env, normalize, gamma)
         policy = settings.pop("policy", None) or _stock_policy(self.factory, env)
         policy = import_object(policy) if ":" in policy else policy
-        model: BaseAlgorithm = self.factory(policy, env, seed=seed, **settings)
+        model = _with_discount(partial(self.factory, policy, env, seed=seed, **settings), gamma)
         if not model.verbose and model.tensorboard_log is None:
             # SB3's default logger leaves an empty folder behind for every run.
             model.set_logger(Logger(None, []))
@@ -127,17 +126,32 @@ class SB3Adapter(MeteredAdapter):
             raise LearningError(_OVERFLOW) from error
 
     @staticmethod
-    def snapshot(agent: BaseAlgorithm) -> Snapshot:
-        if not _has_finite_weights(agent):
-            raise LearningError(_OVERFLOW)
-        # A user's subclass need not count its updates, and a normaliser changes with each step.
-        updates = agent._n_updates if _is_stock(type(agent)) else None
-        version = updates if agent.get_vec_normalize_env() is None else None
-        return Snapshot(agent, version, untrained=updates == 0)
+    def watch(agent: BaseAlgorithm) -> Callable[[], Snapshot]:
+        first_weights = _weights(agent)
+
+        def snapshot() -> Snapshot:
+            if not _has_finite_weights(agent):
+                raise LearningError(_OVERFLOW)
+            # A user's subclass need not count its updates, and a normaliser changes with each step.
+            is_counted = _is_stock(type(agent)) and agent.get_vec_normalize_env() is None
+            untrained = agent._n_updates == 0 and _weights(agent) == first_weights
+            return Snapshot(agent, agent._n_updates if is_counted else None, untrained)
+
+        return snapshot
 
 
 def _make(env_id: str, keywords: Mapping[str, Any]) -> Any:
     return gym.make(env_id, **keywords).unwrapped
+
+
+def _with_discount(algorithm: Callable[..., BaseAlgorithm], gamma: float) -> BaseAlgorithm:
+    """Build it with `gamma`, unless it has no discount, as ARS, or is a subclass that fixes one."""
+    try:
+        return algorithm(gamma=gamma)
+    except TypeError as error:  # A signature with **kwargs shows neither case, so we have to try.
+        if "'gamma'" not in str(error):
+            raise
+    return algorithm()
 
 
 def _is_stock(algorithm: type) -> bool:
@@ -148,6 +162,12 @@ def _stock_policy(algorithm: type[BaseAlgorithm], env: VecEnv) -> str:
     network = "MultiInput" if isinstance(env.observation_space, gym.spaces.Dict) else "Mlp"
     recurrent = f"{network}LstmPolicy"
     return recurrent if recurrent in algorithm.policy_aliases else f"{network}Policy"
+
+
+def _weights(model: BaseAlgorithm) -> list[bytes]:
+    """A copy of the policy's weights, or none if a subclass builds its policy only in `learn`."""
+    tensors = model.policy.parameters() if hasattr(model, "policy") else ()
+    return [tensor.numpy(force=True).tobytes() for tensor in tensors]
 
 
 def _has_finite_weights(model: BaseAlgorithm) -> bool:

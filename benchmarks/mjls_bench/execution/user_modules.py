@@ -6,6 +6,7 @@ import importlib.util
 import sys
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 
@@ -44,6 +45,7 @@ def add_import_folder(folder: Path, agents: Iterable[str] = ()) -> None:
 def install(name: str, source: bytes) -> None:
     """Make sure that the module `name` is this `source`, which a remote worker may not have."""
     if name not in _INSTALLED and module_source(name) == source:
+        _drop_bytecode(name)
         importlib.import_module(name)
     elif _INSTALLED.get(name) != source:
         module = sys.modules[name] = ModuleType(name)
@@ -51,3 +53,11 @@ def install(name: str, source: bytes) -> None:
         module.__file__ = f"{stem}.py"
         exec(compile(source, f"<{name}>", "exec"), vars(module))
     _INSTALLED[name] = source
+
+
+def _drop_bytecode(name: str) -> None:
+    """Python would reuse it after an edit that kept the file's size and fell in the same second."""
+    spec = importlib.util.find_spec(name)
+    if spec is not None and spec.cached is not None:
+        with suppress(OSError):
+            Path(spec.cached).unlink()
