@@ -31,7 +31,7 @@ _LEGEND = {
     "!": "The gap was infinite in some runs, which the interquartile mean leaves out.",
     "?": "There is a warning on the gap of at least one run.",
     "‡": "Made by another revision of the scorer or the learner, so it may not compare.",
-    REFUSES: "The agent says that it is not made for this task.",
+    REFUSES: "The agent declined the task or its budget before its first step.",
     NO_MASK: "The policy uses states that the gain mask forbids, so it solved an easier problem.",
     FAILED: "A run raised an error or crashed.",
     NOT_RUN: "There is no published result at this budget. That says nothing about the agent.",
@@ -207,8 +207,9 @@ class Scorecard:
                 )
             elif reference.has_mask:
                 yield (
-                    f"local: On {task} gaps are to the best gains found under the gain mask. That "
-                    "is a local optimum, so a gap can be negative."
+                    f"local: On {task} gaps are to the best gains found under the gain mask, "
+                    "which also stand for the best known controller. They are a local optimum "
+                    "and have no memory, so a gap can be negative."
                 )
             elif reference.cost_error:
                 error = short_number(100 * reference.cost_error / reference.cost, digits=1)
