@@ -129,7 +129,27 @@ class PassesOn(PPO):
 
 class OwnDiscount(PPO):
     def __init__(self, *arguments, **keywords):
+        width = keywords.get("policy_kwargs", {}).pop("width", 64)
+        keywords["policy_kwargs"] = {"net_arch": [width]}
         super().__init__(*arguments, gamma=0.5, **keywords)
+
+class Lazy(PPO):
+    def __init__(self, *arguments, **keywords):
+        super().__init__(*arguments, _init_setup_model=False, **keywords)
+
+    def learn(self, total_timesteps):
+        self._setup_model()
+        super().learn(total_timesteps)
+
+class LearnsOffset(PPO):
+    offset = 0
+
+    def train(self):
+        self.offset += 0.01
+
+    def predict(self, *arguments, **keywords):
+        actions, state = super().predict(*arguments, **keywords)
+        return actions + self.offset, state
 
 class NoDiscount(ARS):
     def __init__(self, *arguments, **keywords):
@@ -243,23 +263,29 @@ def test_a_subclass_gets_the_discount_of_the_environment_unless_it_fixes_its_own
 
     assert model("PassesOn").gamma == 0.999
     assert model("PassesOn", gamma=0.9).gamma == 0.9
-    assert model("OwnDiscount").gamma == 0.5
+    own_discount = model("OwnDiscount", policy_kwargs={"width": 8})
+    assert (own_discount.gamma, own_discount.policy.net_arch) == (0.5, [8])
     assert not hasattr(model("NoDiscount", observation="features"), "gamma")
     with pytest.raises(TypeError, match="gamma"):
         model("OwnDiscount", gamma=0.9)
+    with pytest.warns(UserWarning, match="trains at gamma=0.5, not at 0.999"):
+        Sweep(environments=["MJLS-oven-v0"], agents=["own_ppo:OwnDiscount"])
 
 
 @pytest.mark.parametrize(
-    ("name", "settings"),
+    ("name", "marks"),
     [
-        ("own_ppo:PassesOn", {"n_steps": 128, "n_epochs": 1}),
-        ("own_ppo:Uncounted", {"n_steps": 128, "n_epochs": 1, "normalize": True}),
+        ("PassesOn", [True, None]),
+        ("Uncounted", [True, None]),
+        ("Lazy", [True, None]),
+        ("LearnsOffset", [None, None]),
     ],
 )
-def test_a_subclass_is_marked_until_its_first_update(own, name, settings):
+def test_a_subclass_is_marked_only_while_it_is_known_to_be_untrained(own, name, marks):
     pytest.importorskip("sb3_contrib")
-    points = run(name, 200, keywords={"gamma": 0.9}, **settings)["checkpoints"]
-    assert [point.get("untrained") for point in points] == [True, None]
+    settings = {"n_steps": 128, "n_epochs": 1, "normalize": True}
+    points = run(f"own_ppo:{name}", 200, keywords={"gamma": 0.9}, **settings)["checkpoints"]
+    assert [point.get("untrained") for point in points] == marks
 
 
 def test_an_agent_that_leaves_its_environment_unused_is_pointed_out(own, capsys):

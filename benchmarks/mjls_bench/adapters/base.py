@@ -53,9 +53,10 @@ class AgentAdapter(ABC):
     def train(self, seed: int, curve: Curve) -> str | None:
         """Build and train the agent, and fill `curve`. Returns the reason if learning stopped."""
 
-    def check(self) -> None:
-        """Raise if the agent cannot be built with its settings."""
+    def check(self) -> str | None:
+        """Raise if the agent cannot be built with its settings. Returns any warning on it."""
         self.build(seed=0)
+        return None
 
     def rehearse(self) -> None:  # noqa: B027
         """Raise for mistakes that show only in training, if they can be found quickly."""
@@ -117,6 +118,10 @@ def detached_copy(agent: Any) -> Any:
         return copy.deepcopy(agent)
     except Exception:  # It holds an open file, say, or a PyTorch graph.
         return copy.copy(agent)
+
+
+def is_in_sb3(module: str) -> bool:
+    return module.partition(".")[0] in SB3_PACKAGES
 
 
 def is_sb3_algorithm(factory: object) -> bool:

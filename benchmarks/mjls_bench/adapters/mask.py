@@ -16,8 +16,9 @@ _STEPS = 8
 _DECADES = (-3, 1)
 # A network in float32 repeats its actions to about this share of their size.
 _ROUNDING = 1e-6
-# By Hoeffding's inequality, a sum of terms with random signs exceeds this multiple of their norm
-# with a probability below exp(−4.5² / 2), or 4 in 100,000.
+# By Hoeffding's inequality, a sum of independent terms with random signs exceeds this multiple of
+# their norm with a probability below exp(−4.5² / 2), or 4 in 100,000. That is small enough for the
+# hundreds of overlapping sums that are tested. It takes more than 20 episodes to reach it.
 _SIGNIFICANCE = 4.5
 
 
@@ -32,6 +33,7 @@ def keeps_mask(system: JumpSystem, controller: Controller, episodes: int) -> boo
     start = np.sqrt(np.trace(system.initial_moment) / system.n_states) or 1.0
     sizes = start * np.logspace(*_DECADES, episodes)[:, None]
     x, other = sizes * rng.standard_normal((2, _STEPS, episodes, system.n_outputs))
+    # Each sequence is shown twice, so that a rare random action is not taken for a dependence.
     usual, usual_again = (_actions(controller, modes, x) for _ in range(2))
     moved, moved_again = np.empty((2, *usual.shape))
     for index in range(system.n_inputs):

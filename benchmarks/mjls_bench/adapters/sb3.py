@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import tempfile
 from collections.abc import Callable, Mapping
@@ -21,7 +22,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper,
 
 from mjls_agents import LearningError
 from mjls_agents.sb3 import JumpVecEnv
-from mjls_bench.adapters.base import ENV_SETTINGS, SB3_PACKAGES, MeteredAdapter
+from mjls_bench.adapters.base import ENV_SETTINGS, MeteredAdapter, is_in_sb3
 from mjls_bench.adapters.checkpoints import Meter, Snapshot
 from mjls_bench.execution.jobs import import_object
 from mjls_gym.arrays import Array, count, positive
@@ -94,11 +95,20 @@ class SB3Adapter(MeteredAdapter):
             env = _normalised(env, normalize, gamma)
         policy = settings.pop("policy", None) or _stock_policy(self.factory, env)
         policy = import_object(policy) if ":" in policy else policy
-        model = _with_discount(partial(self.factory, policy, env, seed=seed, **settings), gamma)
+        model = _with_discount(partial(self.factory, policy, env, seed=seed), settings, gamma)
         if not model.verbose and model.tensorboard_log is None:
             # SB3's default logger leaves an empty folder behind for every run.
             model.set_logger(Logger(None, []))
         return model
+
+    def check(self) -> str | None:
+        wanted = self.settings.get("gamma", _make(self.env_id, self.keywords).gamma)
+        if (gamma := getattr(self.build(seed=0), "gamma", wanted)) == wanted:
+            return None
+        return (
+            f"it trains at gamma={gamma}, not at {wanted}. Unless that is meant, let its class "
+            "take `gamma` and pass it on."
+        )
 
     def rehearse(self) -> None:
         """Make one small update, since SB3 does not look at many of its settings before that."""
@@ -127,14 +137,20 @@ class SB3Adapter(MeteredAdapter):
 
     @staticmethod
     def watch(agent: BaseAlgorithm) -> Callable[[], Snapshot]:
-        first_weights = _weights(agent)
+        # A subclass may build its policy only in `learn`.
+        first_weights = _weights(agent) if hasattr(agent, "policy") else None
 
         def snapshot() -> Snapshot:
             if not _has_finite_weights(agent):
                 raise LearningError(_OVERFLOW)
             # A user's subclass need not count its updates, and a normaliser changes with each step.
             is_counted = _is_stock(type(agent)) and agent.get_vec_normalize_env() is None
-            untrained = agent._n_updates == 0 and _weights(agent) == first_weights
+            untrained = (
+                agent._n_updates == 0
+                and first_weights in (None, _weights(agent))
+                # With a `predict` of its own, it may learn more than the policy's weights.
+                and is_in_sb3(agent.predict.__module__)
+            )
             return Snapshot(agent, agent._n_updates if is_counted else None, untrained)
 
         return snapshot
@@ -144,18 +160,20 @@ def _make(env_id: str, keywords: Mapping[str, Any]) -> Any:
     return gym.make(env_id, **keywords).unwrapped
 
 
-def _with_discount(algorithm: Callable[..., BaseAlgorithm], gamma: float) -> BaseAlgorithm:
+def _with_discount(
+    algorithm: Callable[..., BaseAlgorithm], settings: dict[str, Any], gamma: float
+) -> BaseAlgorithm:
     """Build it with `gamma`, unless it has no discount, as ARS, or is a subclass that fixes one."""
     try:
-        return algorithm(gamma=gamma)
+        return algorithm(**copy.deepcopy(settings) | {"gamma": gamma})
     except TypeError as error:  # A signature with **kwargs shows neither case, so we have to try.
         if "'gamma'" not in str(error):
             raise
-    return algorithm()
+    return algorithm(**settings)
 
 
 def _is_stock(algorithm: type) -> bool:
-    return algorithm.__module__.startswith(SB3_PACKAGES)
+    return is_in_sb3(algorithm.__module__)
 
 
 def _stock_policy(algorithm: type[BaseAlgorithm], env: VecEnv) -> str:
@@ -165,9 +183,7 @@ def _stock_policy(algorithm: type[BaseAlgorithm], env: VecEnv) -> str:
 
 
 def _weights(model: BaseAlgorithm) -> list[bytes]:
-    """A copy of the policy's weights, or none if a subclass builds its policy only in `learn`."""
-    tensors = model.policy.parameters() if hasattr(model, "policy") else ()
-    return [tensor.numpy(force=True).tobytes() for tensor in tensors]
+    return [tensor.numpy(force=True).tobytes() for tensor in model.policy.parameters()]
 
 
 def _has_finite_weights(model: BaseAlgorithm) -> bool:

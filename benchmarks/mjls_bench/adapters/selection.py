@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mjls_agents.learner import Learner
-from mjls_bench.adapters.base import SB3_PACKAGES, AgentAdapter, is_sb3_algorithm
+from mjls_bench.adapters.base import AgentAdapter, is_in_sb3, is_sb3_algorithm
 from mjls_bench.adapters.custom import CustomAdapter
 from mjls_bench.adapters.learner import LearnerAdapter
 from mjls_bench.execution.jobs import import_object
@@ -15,7 +15,7 @@ from mjls_gym.extras import require
 
 def load_factory(path: str) -> Any:
     """What "module:name" names, with the install command if it needs the missing `sb3` extra."""
-    if path.startswith(SB3_PACKAGES):
+    if is_in_sb3(path.partition(":")[0]):
         require("sb3", f"The agent {path}")
     return import_object(path)
 

@@ -15,13 +15,19 @@ _INSTALLED: dict[str, bytes] = {}
 
 
 def module_source(name: str) -> bytes | None:
-    """The content of a module's .py file, if it has one here."""
+    """The content of a module's .py file, if it has one here. Its cached bytecode is removed.
+
+    Python would reuse that after an edit that kept the file's size and fell in the same second, so
+    a worker would run other code than this.
+    """
     try:
         spec = importlib.util.find_spec(name)
     except (ImportError, ValueError):
         return None
     if spec is None or spec.origin is None or not spec.origin.endswith(".py"):
         return None
+    with suppress(OSError):
+        Path(importlib.util.cache_from_source(spec.origin)).unlink()
     return Path(spec.origin).read_bytes()
 
 
@@ -45,7 +51,6 @@ def add_import_folder(folder: Path, agents: Iterable[str] = ()) -> None:
 def install(name: str, source: bytes) -> None:
     """Make sure that the module `name` is this `source`, which a remote worker may not have."""
     if name not in _INSTALLED and module_source(name) == source:
-        _drop_bytecode(name)
         importlib.import_module(name)
     elif _INSTALLED.get(name) != source:
         module = sys.modules[name] = ModuleType(name)
@@ -53,11 +58,3 @@ def install(name: str, source: bytes) -> None:
         module.__file__ = f"{stem}.py"
         exec(compile(source, f"<{name}>", "exec"), vars(module))
     _INSTALLED[name] = source
-
-
-def _drop_bytecode(name: str) -> None:
-    """Python would reuse it after an edit that kept the file's size and fell in the same second."""
-    spec = importlib.util.find_spec(name)
-    if spec is not None and spec.cached is not None:
-        with suppress(OSError):
-            Path(spec.cached).unlink()

@@ -37,11 +37,13 @@ def plan(task: Task, name: str, agent: Agent, steps: int, episodes: int | None) 
     adapter = make_adapter(agent.factory, settings, task.env_id, task.keywords)
     try:
         with warnings.catch_warnings(action="ignore"):  # The runs themselves will give them.
-            adapter.check()
+            caveat = adapter.check()
             if agent not in AGENTS.values():  # The named agents are known to train.
                 adapter.rehearse()
     except Exception as mistake:
         raise ValueError(f"{label}: {mistake}") from mistake
+    if caveat is not None:
+        warnings.warn(f"{label}: {caveat}", stacklevel=2)
     for key in ENV_SETTINGS:
         if key in task.keywords and adapter.keywords[key] != task.keywords[key]:
             warnings.warn(
