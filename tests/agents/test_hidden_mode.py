@@ -1,5 +1,6 @@
 """`HiddenModeLearner`: what it reaches, how it acts, and what it says when it cannot."""
 
+import warnings
 from pathlib import Path
 
 import gymnasium as gym
@@ -231,7 +232,10 @@ def test_the_estimate_counts_rare_long_stays_in_a_bad_mode():
         [[[0.3]], [[2.1]]], [[[1]], [[0]]], 1, 1, [[0.9, 0.1], [0.8, 0.2]],
         gamma=0.9, mode_sensor="hidden",
     )  # fmt: skip
-    agent = HiddenModeLearner(make(system), seed=0, starts=2).learn(5000)
+    with warnings.catch_warnings():
+        # Control saves little here, so most draws of the resamples rightly give this warning.
+        warnings.filterwarnings("ignore", "The steps do not show that the policy is as good as")
+        agent = HiddenModeLearner(make(system), seed=0, starts=2).learn(5000)
     # No policy costs less than it would if it saw the mode, on the plant or on the fit.
     least, least_on_fit = (
         mjls_gym.solve(each.replace(mode_sensor="exact")).cost for each in (system, agent.model)
